@@ -1,0 +1,30 @@
+"""The exact, differentiable nearest point of a convex hull, in JAX."""
+
+from asm_jax import nn, optim
+from asm_jax._api.oracle import project_oracle
+from asm_jax._api.pairs import hull_distance
+from asm_jax._api.points import min_norm_point, project, project_cone
+from asm_jax._api.quadratic import simplex_qp
+from asm_jax._api.results import OracleSolution, PairSolution, QPSolution, Solution, Trace
+from asm_jax._api.solver import Solver
+from asm_jax._api.trace import trace
+from asm_jax._status import Status
+
+__all__ = [
+    "OracleSolution",
+    "PairSolution",
+    "QPSolution",
+    "Solution",
+    "Solver",
+    "Status",
+    "Trace",
+    "hull_distance",
+    "min_norm_point",
+    "nn",
+    "optim",
+    "project",
+    "project_cone",
+    "project_oracle",
+    "simplex_qp",
+    "trace",
+]

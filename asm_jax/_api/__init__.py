@@ -1,0 +1,1 @@
+"""The public functions: check, cast and batch the input, then search and attach the derivative."""

@@ -1,0 +1,108 @@
+"""Projection onto a set that is known by its oracle."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from asm_jax._api.inputs import Arguments, Input, array
+from asm_jax._api.results import OracleSolution, delivered, flagged, reported_gap
+from asm_jax._api.solver import DEFAULT, Solver, limits_of
+from asm_jax._arrays import argmax, dot, take
+from asm_jax._derivative import differentiable
+from asm_jax._method import oracle as oracles
+from asm_jax._method.loop import Limits
+from asm_jax._method.source import Mixture
+from asm_jax._problem import Answer, Problem
+from asm_jax._status import Status
+
+
+def project_oracle(
+    query: Input,
+    oracle: Callable[[Array], Any],
+    *,
+    warm_start: OracleSolution | None = None,
+    solver: Solver = DEFAULT,
+) -> OracleSolution:
+    """The projection of `query` onto a polytope with too many vertices to list.
+
+    It takes one problem; batch it with `jax.vmap`. The answer has the dtype of `query`.
+
+    Args:
+        query: Shape `(n,)`.
+        oracle: A JAX function or an Equinox module. Given a direction of shape `(n,)`, it returns
+            a vertex that minimises `vertex @ direction`, and always the same one.
+        warm_start: An earlier result. A bad one costs time, and never changes the point.
+        solver: The settings.
+
+    Returns:
+        An `OracleSolution`, differentiable in `query` and in the arrays that `oracle` holds or
+            closes over.
+
+    Examples:
+        >>> def cube(direction):
+        ...     return jnp.where(direction > 0, -1.0, 1.0)
+        >>> print(asm_jax.project_oracle([3.0, 0.25, -0.5], cube).point.round(3))
+        [ 1.    0.25 -0.5 ]
+    """
+    if not callable(oracle):
+        raise TypeError(
+            f"`oracle` must be a function of a direction, but is {type(oracle).__name__}."
+        )
+    given, warm = Arguments(query=query), None
+    query = given.floats("query", "n")
+    if isinstance(warm_start, OracleSolution):
+        directions = given.floats("warm_start", "slots n", warm_start._directions)
+        warm = Mixture(directions, given.floats("warm_start", "slots", warm_start.weights))
+    elif warm_start is not None:
+        raise TypeError(
+            f"`warm_start` must be an earlier `OracleSolution`, but is {type(warm_start).__name__}."
+        )
+    given.refuse_batch("project_oracle")
+    return _solve(query, oracle, warm, limits_of(solver, given.sizes["n"] + 1), solver, given.dtype)
+
+
+@eqx.filter_jit
+def _solve(
+    query: Any, oracle: Any, warm: Mixture | None, limits: Limits, solver: Solver, dtype: Any
+) -> OracleSolution:
+    def ask(direction: Array) -> Array:
+        vertex = array("oracle(direction)", oracle(direction))
+        if vertex.shape != query.shape:
+            raise ValueError(
+                f"`oracle` returned shape {vertex.shape}, but must return one vertex of the "
+                f"query's shape {query.shape}."
+            )
+        return jnp.asarray(vertex, query.dtype)
+
+    def peek(direction: Array) -> Array:
+        return lax.stop_gradient(ask(direction))
+
+    fixed_query, warm = lax.stop_gradient((query, warm))
+    (basis, residual, status, steps), unit = oracles.solve(fixed_query, peek, warm, limits)
+
+    # Asking again, outside the loop, is what lets gradients reach the oracle's arrays.
+    held = basis.weights > 0
+    spare = oracles.heading(take(basis.labels, argmax(basis.weights)))
+    directions = jnp.where(held[:, None], basis.labels, spare[None])
+    vertices = jnp.where(held[:, None], lax.map(ask, directions), 0)
+    furthest = peek(oracles.heading(-residual))
+    finite = jnp.all(jnp.isfinite(vertices)) & jnp.all(jnp.isfinite(furthest + residual))
+    status = jnp.where(finite, status, Status.NONFINITE.value)
+
+    answer = Answer(basis.weights, residual, unit, status, steps)
+    face = Problem(vertices, query, held)
+    weights, point, distance = differentiable(face, answer, limits, solver.autodiff)
+    solution = OracleSolution(
+        status=status,
+        steps=steps,
+        gap=reported_gap(dot(furthest - point, residual / unit) * unit, status),
+        point=flagged(point, status),
+        distance=flagged(distance, status),
+        vertices=flagged(vertices, status),
+        weights=flagged(weights, status),
+        _directions=directions,
+    )
+    return delivered(solution, dtype, solver)

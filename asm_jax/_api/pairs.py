@@ -1,0 +1,110 @@
+"""The distance between two hulls."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from asm_jax._api.inputs import Arguments, Input, over_batch
+from asm_jax._api.results import PairSolution, delivered, flagged, reported_gap
+from asm_jax._api.solver import DEFAULT, Solver, limits_of
+from asm_jax._arrays import dot, matmul, positions
+from asm_jax._derivative import differentiable
+from asm_jax._method.loop import Limits
+from asm_jax._method.pairs import Hull
+from asm_jax._method.source import Mixture
+from asm_jax._problem import Answer, Problem
+from asm_jax._search.plan import search_pair
+
+
+def hull_distance(
+    a: Input,
+    b: Input,
+    *,
+    mask_a: Input | None = None,
+    mask_b: Input | None = None,
+    warm_start: PairSolution | None = None,
+    solver: Solver = DEFAULT,
+) -> PairSolution:
+    """The distance between the convex hulls of `a` and `b`, and their nearest points.
+
+    Hulls that touch or overlap have distance 0 and a common point. There is no penetration
+    depth. If either hull is masked away, the distance is infinite and the points are 0.
+
+    Args:
+        a: Shape `(..., m_a, n)`, one vertex a row.
+        b: Shape `(..., m_b, n)`.
+        mask_a: Booleans of shape `(..., m_a)`; `True` keeps a row.
+        mask_b: Likewise for `b`.
+        warm_start: An earlier result. A bad one costs time, and never changes the distance.
+        solver: The settings.
+
+    Returns:
+        A `PairSolution`, differentiable in `a` and `b`.
+
+    Examples:
+        >>> pair = asm_jax.hull_distance([[0.0, 0.0], [0.0, 4.0]], [[2.0, 1.0], [5.0, 3.0]])
+        >>> print(pair.distance.round(3), pair.point_a.round(3), pair.point_b.round(3))
+        2.0 [0. 1.] [2. 1.]
+    """
+    given = Arguments(a=a, b=b)
+    arrays = [given.floats("a", "m_a n"), given.floats("b", "m_b n")]
+    arrays += [given.mask("mask_a", "m_a", mask_a), given.mask("mask_b", "m_b", mask_b)]
+    if warm_start is None:
+        arrays += [None, None]
+    elif isinstance(warm_start, PairSolution):
+        labels, weights = warm_start._basis
+        arrays += [given.shaped("warm_start", "slots two", labels, jnp.int32)]
+        arrays += [given.floats("warm_start", "slots", weights)]
+    else:
+        raise TypeError(
+            f"`warm_start` must be an earlier `PairSolution`, but is {type(warm_start).__name__}."
+        )
+    sizes = given.sizes
+    limits = limits_of(solver, min(sizes["n"] + 1, sizes["m_a"] + sizes["m_b"] - 1))
+    return _solve(arrays, limits, solver, given.dtype)
+
+
+@partial(jax.jit, static_argnums=(1, 2, 3))
+def _solve(arrays: Any, limits: Limits, solver: Solver, dtype: Any) -> PairSolution:
+    def one(
+        a: Array, b: Array, mask_a: Any, mask_b: Any, labels: Any, weights: Any
+    ) -> PairSolution:
+        warm = None if labels is None else Mixture(labels, weights)
+        return _solution(Hull(a, mask_a), Hull(b, mask_b), warm, limits, solver)
+
+    return delivered(over_batch(one, arrays, (2, 2, 1, 1, 2, 1)), dtype, solver)
+
+
+def _solution(
+    a: Hull, b: Hull, warm: Mixture | None, limits: Limits, solver: Solver
+) -> PairSolution:
+    (basis, residual, status, steps), unit = search_pair(a, b, warm, limits)
+    held = basis.weights > 0
+    from_a, from_b = a.points[basis.labels[:, 0]], b.points[basis.labels[:, 1]]
+    face = Problem(from_a - from_b, jnp.zeros_like(residual), held)
+    answer = Answer(basis.weights, residual, unit, status, steps)
+    weights, _, distance = differentiable(face, answer, limits, solver.autodiff)
+
+    def point(rows: Array) -> Array:
+        return flagged(matmul(weights, jnp.where(held[:, None], rows, 0)), status)
+
+    def spread(labels: Array, hull: Hull) -> Array:
+        shares = jnp.where(positions(hull.points)[None] == labels[:, None], weights[:, None], 0)
+        return flagged(jnp.sum(shares, 0), status)
+
+    direction = residual / unit
+    reach = jnp.max(a.heights(direction)) + jnp.max(b.heights(-direction))
+    return PairSolution(
+        status=status,
+        steps=steps,
+        gap=reported_gap(lax.stop_gradient(reach + dot(direction, residual)) * unit, status),
+        distance=flagged(distance, status, jnp.inf),
+        point_a=point(from_a),
+        point_b=point(from_b),
+        weights_a=spread(basis.labels[:, 0], a),
+        weights_b=spread(basis.labels[:, 1], b),
+        _basis=basis,
+    )

@@ -1,0 +1,138 @@
+"""The hull and the cone of a list of points."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from asm_jax._api.inputs import Arguments, Input, over_batch
+from asm_jax._api.results import Solution, delivered, flagged, reported_gap
+from asm_jax._api.solver import DEFAULT, Solver, limits_of
+from asm_jax._arrays import dot, matmul
+from asm_jax._derivative import Projection, differentiable
+from asm_jax._method.loop import Limits
+from asm_jax._problem import Answer, Problem
+from asm_jax._search.plan import search
+
+
+def min_norm_point(
+    points: Input,
+    *,
+    mask: Input | None = None,
+    ridge: Input = 0.0,
+    warm_start: Input | None = None,
+    solver: Solver = DEFAULT,
+) -> Solution:
+    """The point of the convex hull of `points` that is nearest the origin.
+
+    It is `project` with the origin as the query, and takes the same arguments.
+
+    Examples:
+        >>> solution = asm_jax.min_norm_point([[1.0, -1.0], [1.0, 3.0], [4.0, 0.0]])
+        >>> print(solution.point.round(3), solution.weights.round(3))
+        [1. 0.] [0.75 0.25 0.  ]
+    """
+    return _call(Arguments(points=points), mask, ridge, warm_start, solver, cone=False)
+
+
+def project(
+    query: Input,
+    points: Input,
+    *,
+    mask: Input | None = None,
+    ridge: Input = 0.0,
+    warm_start: Input | None = None,
+    solver: Solver = DEFAULT,
+) -> Solution:
+    """The point of the convex hull of `points` that is nearest `query`.
+
+    Leading axes of every array are batch axes, and broadcast.
+
+    Args:
+        query: Shape `(..., n)`.
+        points: Shape `(..., m, n)`, one vertex a row. They may repeat or be dependent.
+        mask: Booleans of shape `(..., m)`; `True` keeps a row. A dropped row may hold anything,
+            and its weight and gradient are 0.
+        ridge: Adds `ridge * ‖weights‖²` to the squared distance, which makes the weights unique
+            and continuous. It may be traced and learned.
+        warm_start: Earlier `weights`. A bad one costs time, and never changes the point.
+        solver: The settings.
+
+    Returns:
+        A `Solution` whose `point`, `weights` and `distance` are differentiable in `query`,
+            `points` and `ridge`.
+
+    Examples:
+        >>> triangle = [[0.0, 0.0], [2.0, 0.0], [0.0, 2.0]]
+        >>> print(asm_jax.project([2.0, 1.0], triangle).point.round(3))
+        [1.5 0.5]
+    """
+    return _call(Arguments(points=points, query=query), mask, ridge, warm_start, solver, cone=False)
+
+
+def project_cone(
+    query: Input,
+    points: Input,
+    *,
+    mask: Input | None = None,
+    ridge: Input = 0.0,
+    warm_start: Input | None = None,
+    solver: Solver = DEFAULT,
+) -> Solution:
+    """The point of the cone of `points` that is nearest `query`: non-negative least squares.
+
+    It takes the arguments of `project`, but the weights need not sum to 1. The cone of no rows is
+    the origin.
+
+    Examples:
+        >>> print(asm_jax.project_cone([3.0, -1.0], [[1.0, 0.0], [1.0, 1.0]]).weights.round(3))
+        [3. 0.]
+    """
+    return _call(Arguments(points=points, query=query), mask, ridge, warm_start, solver, cone=True)
+
+
+def _call(
+    given: Arguments, mask: Any, ridge: Any, hint: Any, solver: Solver, cone: bool
+) -> Solution:
+    points, query = given.floats("points", "m n"), given.floats("query", "n")
+    mask, ridge = given.mask("mask", "m", mask), given.ridge(ridge)
+    hint = given.floats("warm_start", "m", hint)
+    m, n = points.shape[-2:]
+    limits = limits_of(solver, m if ridge is not None else min(m, n if cone else n + 1))
+    return _solve((points, query, mask, ridge, hint), cone, limits, solver, given.dtype)
+
+
+@partial(jax.jit, static_argnums=(1, 2, 3, 4))
+def _solve(arrays: Any, cone: bool, limits: Limits, solver: Solver, dtype: Any) -> Solution:
+    def one(points: Array, query: Any, mask: Any, ridge: Any, hint: Any) -> Solution:
+        query = jnp.zeros(points.shape[1], points.dtype) if query is None else query
+        problem = Problem(points, query, mask, ridge, cone=cone)
+        answer = search(Problem(points, query, mask, ridge, hint=hint, cone=cone), limits)
+        return solution(problem, answer, differentiable(problem, answer, limits, solver.autodiff))
+
+    return delivered(over_batch(one, arrays, (2, 1, 1, 0, 1)), dtype, solver)
+
+
+def solution(problem: Problem, answer: Answer, projection: Projection) -> Solution:
+    status = answer.status
+    return Solution(
+        status=status,
+        steps=answer.steps,
+        gap=reported_gap(_gap(*lax.stop_gradient((problem, answer))), status),
+        point=flagged(projection.point, status, problem.query),
+        weights=flagged(projection.weights, status),
+        distance=flagged(projection.distance, status, jnp.inf),
+    )
+
+
+def _gap(problem: Problem, answer: Answer) -> Array:
+    slopes = matmul(problem.rows, answer.residual / answer.unit)
+    if problem.ridge is not None:
+        slopes -= problem.ridge / answer.unit * answer.weights
+    if problem.cone:
+        slopes = jnp.where(answer.weights > 0, jnp.abs(slopes), slopes)
+    else:
+        slopes -= dot(answer.weights, slopes)
+    return jnp.max(jnp.where(problem.kept, slopes, 0)) * answer.unit

@@ -1,0 +1,124 @@
+"""A convex quadratic over the simplex: the hull problem for a factor of its Gram matrix."""
+
+import dataclasses
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from asm_jax._api.inputs import Arguments, Input, over_batch
+from asm_jax._api.results import QPSolution, delivered, flagged, reported_gap
+from asm_jax._api.solver import DEFAULT, Solver, limits_of
+from asm_jax._arrays import dot, matmul, nonzero
+from asm_jax._derivative import differentiable
+from asm_jax._method import tolerance
+from asm_jax._method.loop import Limits
+from asm_jax._problem import Problem
+from asm_jax._search.cholesky import cholesky
+from asm_jax._search.plan import search
+from asm_jax._status import Status
+
+# The rounding errors, times √m, that an entry of `gram` may hold. It is often a long sum.
+ROUNDING = 128
+
+
+def simplex_qp(
+    gram: Input,
+    linear: Input | None = None,
+    *,
+    mask: Input | None = None,
+    warm_start: Input | None = None,
+    solver: Solver = DEFAULT,
+) -> QPSolution:
+    """Minimise `w @ gram @ w / 2 + linear @ w` over weights `w ≥ 0` that sum to 1.
+
+    A Gram matrix keeps only half the digits of its points' small differences. If you have the
+    points, use `project`.
+
+    Args:
+        gram: Shape `(..., m, m)`. Its symmetric part counts, and must be positive semidefinite to
+            rounding error, or the status is `INACCURATE`. It may be singular.
+        linear: Shape `(..., m)`, or None for 0.
+        mask: Booleans of shape `(..., m)`; `True` keeps a row and its column.
+        warm_start: Earlier `weights`. A bad one costs time, and never changes the value.
+        solver: The settings.
+
+    Returns:
+        A `QPSolution`, differentiable in `gram` and `linear`.
+
+    Examples:
+        >>> scores = jnp.array([1.0, 0.5, -1.0])
+        >>> print(asm_jax.simplex_qp(jnp.eye(3), -scores).weights.round(3))  # Sparsemax.
+        [0.75 0.25 0.  ]
+    """
+    given = Arguments(gram=gram) if linear is None else Arguments(gram=gram, linear=linear)
+    arrays = [given.floats("gram", "m m"), given.floats("linear", "m")]
+    arrays += [given.mask("mask", "m", mask), given.floats("warm_start", "m", warm_start)]
+    return _solve(arrays, limits_of(solver, given.sizes["m"]), solver, given.dtype)
+
+
+@partial(jax.jit, static_argnums=(1, 2, 3))
+def _solve(arrays: Any, limits: Limits, solver: Solver, dtype: Any) -> QPSolution:
+    return delivered(over_batch(partial(_one, limits, solver), arrays, (2, 1, 1, 1)), dtype, solver)
+
+
+def _one(
+    limits: Limits, solver: Solver, gram: Array, linear: Any, mask: Any, hint: Any
+) -> QPSolution:
+    kept = jnp.ones(len(gram), bool) if mask is None else mask
+    gram = jnp.where(kept[:, None] & kept[None], gram / 2 + gram.T / 2, 0)
+    cost = jnp.zeros_like(gram[0]) if linear is None else jnp.where(kept, linear, 0)
+    finite = jnp.all(jnp.isfinite(gram)) & jnp.all(jnp.isfinite(cost))
+    gram, cost = _zero_if_nonfinite(gram), _zero_if_nonfinite(cost)
+
+    # Neither a shift of the costs nor a common scale changes the weights.
+    scale = lax.stop_gradient(jnp.max(jnp.abs(gram)))
+    least = lax.stop_gradient(jnp.min(jnp.where(kept, cost, jnp.max(cost))))
+    cost -= least
+    # No slope of the quadratic exceeds `scale`, so a row that costs much more never has weight.
+    affordable = kept & (cost / 4 <= scale)
+    scale = nonzero(scale)
+    unit_gram, unit_cost = gram / scale, jnp.where(affordable, cost, 0) / scale
+
+    rows = cholesky(unit_gram)
+    problem = Problem(rows, jnp.zeros_like(cost), affordable, cost=unit_cost)
+    if linear is None:
+        problem = Problem(rows, problem.query, mask)
+    answer = search(dataclasses.replace(problem, hint=hint), limits)
+    passed = _optimal(*lax.stop_gradient((unit_gram, unit_cost)), problem, answer.weights, limits)
+    refuted = (answer.status == Status.SUCCESS.value) & ~passed
+    status = jnp.where(refuted, Status.INACCURATE.value, answer.status)
+    status = jnp.where(finite, status, Status.NONFINITE.value)
+
+    problem = dataclasses.replace(problem, curvature=unit_gram - lax.stop_gradient(unit_gram))
+    weights = differentiable(
+        problem, answer._replace(status=status), limits, solver.autodiff
+    ).weights
+    pull = matmul(gram, weights)
+    slopes = pull + cost
+    gap = dot(weights, slopes) - jnp.min(jnp.where(kept, slopes, jnp.inf))
+    return QPSolution(
+        status=status,
+        steps=answer.steps,
+        gap=reported_gap(gap, status),
+        weights=flagged(weights, status),
+        value=flagged(dot(weights, pull / 2 + cost) + least, status, jnp.inf),
+    )
+
+
+def _zero_if_nonfinite(x: Array) -> Array:
+    return jnp.where(jnp.isfinite(x), x, 0)
+
+
+def _optimal(gram: Array, cost: Array, problem: Problem, weights: Array, limits: Limits) -> Array:
+    """Whether the factor is one of the caller's `gram`, and the weights are optimal for that."""
+    rounding = ROUNDING * len(gram) ** 0.5 * tolerance.eps(gram)
+    misfit = jnp.abs(gram - matmul(problem.points, problem.points.T))
+    slopes = matmul(gram, weights) + cost
+    lengths = jnp.sqrt(jnp.abs(jnp.diagonal(gram)))
+    sizes = lengths * dot(weights, lengths) + cost
+    allowed = max(rounding, 4 * limits.rtol) * sizes + matmul(misfit, weights)
+    level = dot(weights, slopes - allowed)
+    return (jnp.max(misfit) <= rounding) & jnp.all((slopes + allowed >= level) | ~problem.kept)

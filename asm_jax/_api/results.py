@@ -1,0 +1,149 @@
+"""What the functions return. Every field has the call's batch axes in front."""
+
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from asm_jax._api.solver import Solver
+from asm_jax._method.source import Mixture
+from asm_jax._status import REMEDIES, Status
+
+
+class Result(eqx.Module):
+    """What every solution has.
+
+    Attributes:
+        status: How the solve ended: a `Status`, as an integer.
+        steps: How often the basis changed.
+        gap: The largest violation of the optimality conditions. It has no derivative.
+    """
+
+    status: Int[Array, "*batch"]
+    steps: Int[Array, "*batch"]
+    gap: Float[Array, "*batch"]
+
+    @property
+    def success(self) -> Bool[Array, "*batch"]:
+        """Whether `status` is `SUCCESS`."""
+        return self.status == Status.SUCCESS.value
+
+
+class Solution(Result):
+    """The nearest point of a hull or a cone.
+
+    Attributes:
+        point: `weights @ points`.
+        weights: Non-negative, and exactly 0 off the final basis. For a hull they sum to 1.
+        distance: From `point` to the query.
+    """
+
+    point: Float[Array, "*batch n"]
+    weights: Float[Array, "*batch m"]
+    distance: Float[Array, "*batch"]
+
+
+class QPSolution(Result):
+    """The minimum of a quadratic over the simplex.
+
+    Attributes:
+        weights: The minimiser.
+        value: The minimum. It is infinite if every row is masked.
+    """
+
+    weights: Float[Array, "*batch m"]
+    value: Float[Array, "*batch"]
+
+
+class PairSolution(Result):
+    """The nearest points of two hulls.
+
+    Attributes:
+        distance: Between the two points. It is 0 if the hulls touch or overlap.
+        point_a: `weights_a @ a`.
+        point_b: `weights_b @ b`.
+        weights_a: Non-negative, with sum 1.
+        weights_b: Likewise.
+    """
+
+    distance: Float[Array, "*batch"]
+    point_a: Float[Array, "*batch n"]
+    point_b: Float[Array, "*batch n"]
+    weights_a: Float[Array, "*batch m_a"]
+    weights_b: Float[Array, "*batch m_b"]
+    _basis: Mixture = eqx.field(repr=False)  # Pairs of row numbers, for a warm start.
+
+
+class OracleSolution(Result):
+    """The nearest point of a set that is known by its oracle.
+
+    Attributes:
+        point: `weights @ vertices`.
+        distance: From `point` to the query.
+        vertices: The final basis. A row whose weight is 0 is 0.
+        weights: Non-negative, with sum 1.
+    """
+
+    point: Float[Array, "*batch n"]
+    distance: Float[Array, "*batch"]
+    vertices: Float[Array, "*batch capacity n"]
+    weights: Float[Array, "*batch capacity"]
+    _directions: Array = eqx.field(repr=False)  # Those that gave the vertices, for a warm start.
+
+
+class Trace(eqx.Module):
+    """A record of the method's outer iterations, the start first.
+
+    Past `length`, `norms` and `basis_sizes` repeat their last entry and `drops` is 0.
+
+    Attributes:
+        norms: The norm of each suitable basis's nearest point.
+        basis_sizes: Its number of vertices.
+        drops: How many vertices left on the way to it.
+        length: How many entries were recorded.
+        solution: The final answer.
+    """
+
+    norms: Float[Array, "*batch entries"]
+    basis_sizes: Int[Array, "*batch entries"]
+    drops: Int[Array, "*batch entries"]
+    length: Int[Array, "*batch"]
+    solution: Solution
+
+
+R = TypeVar("R", bound=Result)
+T = TypeVar("T")
+
+
+def flagged(value: Array, status: Array, if_empty: Array | float = 0.0) -> Array:
+    """A `value` that is 0 where nothing was solved, as the status table wants it there.
+
+    Adding, unlike selecting, lets a `NONFINITE` problem's gradient be NaN too.
+    """
+    marker = jnp.where(status == Status.EMPTY.value, if_empty, jnp.zeros((), value.dtype))
+    return value + lax.stop_gradient(jnp.where(status == Status.NONFINITE.value, jnp.nan, marker))
+
+
+def reported_gap(gap: Array, status: Array) -> Array:
+    """A gap is a squared length, so it may be too large to represent though the answer is not."""
+    gap = jnp.clip(lax.stop_gradient(gap), 0, jnp.finfo(gap.dtype).max)
+    return flagged(jnp.where(status == Status.EMPTY.value, 0, gap), status)
+
+
+def raising(value: T, status: Array, solver: Solver) -> T:
+    if solver.throw:
+        for failure, remedy in REMEDIES.items():
+            value = eqx.error_if(value, status == failure.value, f"{failure.name}: {remedy}")
+    return value
+
+
+def delivered(result: R, dtype: Any, solver: Solver) -> R:
+    """The result in the caller's dtype, or the error that `throw` asks for."""
+
+    def cast(x: Array) -> Array:
+        return x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x
+
+    return raising(jax.tree.map(cast, result), result.status, solver)

@@ -1,0 +1,126 @@
+"""The paper's method, one vertex an iteration, with a record of its course."""
+
+from functools import partial
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from asm_jax._api.inputs import Arguments, Input
+from asm_jax._api.points import solution
+from asm_jax._api.results import Trace, delivered, flagged
+from asm_jax._api.solver import DEFAULT, Solver, limits_of
+from asm_jax._arrays import argmax, length, norm, positions, put, select, take, varying
+from asm_jax._derivative import differentiable
+from asm_jax._method import loop, tolerance
+from asm_jax._method.points import PointList, point_list
+from asm_jax._method.source import Frame, Mixture, Vertex
+from asm_jax._method.step import State
+from asm_jax._problem import Answer, Problem
+from asm_jax._status import Status
+
+
+def trace(
+    points: Input,
+    *,
+    rule: Literal["most_violated", "first_violated"] = "most_violated",
+    solver: Solver = DEFAULT,
+) -> Trace:
+    """Find the min-norm point by the plain method, and record each outer iteration.
+
+    It starts from the shortest vertex and takes no short cuts, so it is for study and not for
+    speed. It takes one problem, and has no derivative.
+
+    Args:
+        points: Shape `(m, n)`, one vertex a row.
+        rule: Which vertex x enters, of those with `x @ z < z @ z` at the current point z: the one
+            with the least `x @ z`, or the first in the list.
+        solver: The settings. The record has room for `max_steps` iterations.
+
+    Returns:
+        A `Trace`.
+
+    Examples:
+        >>> record = asm_jax.trace([[3.0, 4.0], [3.0, -6.0], [9.0, 0.0]])
+        >>> print(record.norms[: record.length].round(3))
+        [5. 3.]
+    """
+    if rule not in ("most_violated", "first_violated"):
+        raise ValueError(f'`rule` must be "most_violated" or "first_violated", not {rule!r}.')
+    given = Arguments(points=points)
+    rows = given.floats("points", "m n")
+    given.refuse_batch("trace")
+    limits = limits_of(solver, min(rows.shape[0], rows.shape[1] + 1))
+    return _trace(rows, rule, limits, solver, given.dtype)
+
+
+class Ruled(eqx.Module):
+    """A list of points as a `Source`, with one of the paper's entering rules."""
+
+    points: PointList
+    rule: str = eqx.field(static=True)
+    rtol: float = eqx.field(static=True)
+
+    @property
+    def frame(self) -> Frame:
+        return self.points.frame
+
+    @property
+    def status(self) -> Array:
+        return self.points.status
+
+    def vertex(self, label: Array) -> Vertex:
+        return self.points.vertex(label)
+
+    def entering(self, residual: Array, held: Mixture) -> Vertex:
+        slopes = self.points.slopes(residual, held)
+        noise = max(2 * tolerance.ACCEPTED * tolerance.eps(slopes), 2 * self.rtol) * norm(residual)
+        merit = (
+            slopes * self.points.lengths if self.rule == "most_violated" else jnp.ones_like(slopes)
+        )
+        # With no clear violation left, the steepest vertex decides whether the method has ended.
+        chosen = argmax(jnp.where(slopes > noise, merit, 0))
+        return self.vertex(jnp.where(jnp.any(slopes > noise), chosen, argmax(slopes)))
+
+    def record(self, held: Mixture) -> Mixture:
+        return self.points.record(held)
+
+
+@partial(jax.jit, static_argnums=(1, 2, 3, 4))
+def _trace(points: Array, rule: str, limits: loop.Limits, solver: Solver, dtype: Any) -> Trace:
+    problem = Problem(lax.stop_gradient(points), jnp.zeros(points.shape[1], points.dtype))
+    source = Ruled(point_list(problem), rule, limits.rtol)
+    start = loop.unsolved(source, source.points.start(None), 0)
+
+    def advance(carry: tuple[State, Any, Array]) -> tuple[State, Any, Array]:
+        state, columns, count = carry
+        after = loop.advance(source, state, limits)
+        size = jnp.sum(state.basis.held, dtype=jnp.int32)
+        entry = (length(after.residual[1:]) * source.frame.unit, size, state.steps)
+        # An entry for a basis that is not suitable is overwritten by the next.
+        columns = jax.tree.map(lambda column, x: put(column, count, x), columns, entry)
+        return after, columns, count + after.suitable.astype(jnp.int32)
+
+    counts = jnp.zeros(limits.max_steps + 1, jnp.int32)
+    carry = (
+        loop.begin(source, start, limits),
+        (counts.astype(points.dtype), counts, counts),
+        counts[0],
+    )
+    state, columns, count = lax.while_loop(lambda c: c[0].running, advance, varying(carry, points))
+
+    outcome = select(
+        source.status == Status.SUCCESS.value, loop.conclude(source, state, limits), start
+    )
+    outcome = loop.finish(source, outcome, limits)
+    answer = Answer(outcome.mixture.weights, outcome.residual, source.frame.unit, *outcome[2:])
+    result = solution(problem, answer, differentiable(problem, answer, limits, "reverse"))
+
+    recorded, last = positions(counts) < count, jnp.maximum(count - 1, 0)
+    norms, sizes, steps = (jnp.where(recorded, column, take(column, last)) for column in columns)
+    # Each step adds a vertex or drops one.
+    drops = (jnp.diff(steps, prepend=steps[:1]) - jnp.diff(sizes, prepend=sizes[:1])) // 2
+    norms = flagged(norms, result.status).astype(dtype)
+    return Trace(norms, sizes, drops, count, delivered(result, dtype, solver))

@@ -1,0 +1,91 @@
+"""Small array helpers, written so that XLA can compile a whole solve as one kernel.
+
+Inside such a kernel (see `_search/kernel.py`) a reduction over a matrix must be a product.
+"""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """The one product of the package. Accelerators round lower precisions to 16 bits."""
+    matrix = a if a.ndim == 2 else b
+    if a.ndim + b.ndim == 3 and matrix.shape[1] <= 8 and matrix.size <= 256:
+        # Written out, so short a product fuses with its neighbours and stays in registers.
+        return jnp.sum(a * b[None], 1) if a.ndim == 2 else jnp.sum(a[:, None] * b, 0)
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def dot(a: Array, b: Array) -> Array:
+    return jnp.sum(a * b)
+
+
+def outer(a: Array, b: Array) -> Array:
+    return a[:, None] * b[None]
+
+
+def nonzero(x: Array) -> Array:
+    """`x`, made safe to divide by."""
+    return jnp.where(x == 0, 1, x)
+
+
+def norm(x: Array) -> Array:
+    return jnp.sqrt(dot(x, x))
+
+
+def row_sums(x: Array) -> Array:
+    return jnp.sum(x) if x.ndim == 1 else matmul(x, jnp.ones(x.shape[-1], x.dtype))
+
+
+def length(x: Array) -> Array:
+    """The norm of a vector, or of each row, in units whose squares may overflow or vanish."""
+    size = row_sums(jnp.abs(x))
+    return size * jnp.sqrt(row_sums(jnp.square(x / nonzero(size)[..., None])))
+
+
+def positions(x: Array) -> Array:
+    return lax.iota(jnp.int32, len(x))
+
+
+def argmax(x: Array) -> Array:
+    return lax.argmax(x, 0, jnp.int32)
+
+
+def take(x: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(x, index, keepdims=False, allow_negative_indices=False)
+
+
+def put(x: Array, index: Array, value: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(x, value, index, 0, allow_negative_indices=False)
+
+
+def select(where: Array, chosen: T, other: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(where, a, b), chosen, other)
+
+
+def varying(tree: T, data: Any) -> T:
+    """`tree`, typed as depending on `data`. XLA compiles it to nothing.
+
+    Under `shard_map` a loop's carry must vary over the same devices before a step as after.
+    """
+    if jax.sharding.get_abstract_mesh().empty:
+        return tree
+    corners = (x[(0,) * x.ndim] != 0 for x in jax.tree.leaves(data) if x.size)
+    return select(reduce(jnp.logical_or, corners), tree, tree)
+
+
+def when(condition: Array, change: Callable[[T], T], value: T) -> T:
+    """`change(value)` if `condition`, and else `value`.
+
+    A loop that runs at most once updates its arrays in place, where `lax.cond` copies them, and
+    under `vmap` it is skipped if no problem needs it.
+    """
+    carry = varying((condition, value), (condition, value))
+    return lax.while_loop(lambda c: c[0], lambda c: (c[0] & False, change(c[1])), carry)[1]

@@ -1,0 +1,1 @@
+"""The suitable affine subspace method: its loop, its basis, and its sources of vertices."""

@@ -1,0 +1,61 @@
+"""A linear minimisation oracle as a source of vertices."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from asm_jax._arrays import length, nonzero
+from asm_jax._method import loop
+from asm_jax._method.source import Frame, Mixture, Vertex, frame_of, lifted, warm_or_cold
+from asm_jax._status import Status
+
+
+class Oracle(eqx.Module):
+    """The `Source` whose labels are directions.
+
+    Asking again in an old direction gives a vertex of the set as it is now, so a warm start is
+    always inside it.
+    """
+
+    frame: Frame
+    status: Array
+    centre: Array
+    ask: Callable[[Array], Array] = eqx.field(static=True)
+
+    def vertex(self, label: Array) -> Vertex:
+        return lifted(label, self.ask(label) - self.centre, self.frame)
+
+    def entering(self, residual: Array, held: Mixture) -> Vertex:
+        return self.vertex(heading(-residual[1:]))
+
+    def record(self, held: Mixture) -> Mixture:
+        return held
+
+
+def heading(direction: Array) -> Array:
+    """A unit vector. The oracle is never asked about 0 or NaN, for which it may have no answer."""
+    size = length(direction)
+    return jnp.where(
+        jnp.isfinite(size) & (size > 0), direction / nonzero(size), len(direction) ** -0.5
+    )
+
+
+def solve(
+    query: Array, ask: Callable[[Array], Array], warm: Mixture | None, limits: loop.Limits
+) -> tuple[loop.Outcome, Array]:
+    """Project `query`. Also returns the unit of length that it used."""
+    # The origin may be far from both the set and the query, so it only helps to find the set.
+    first = ask(heading(-query))
+    label = heading(first - query)
+    centre = ask(label)
+    width = jnp.maximum(length(first - centre), length(ask(-label) - centre))
+    frame = frame_of(query - centre, width / 2)
+    finite = jnp.isfinite(width) & jnp.isfinite(frame.unit)
+    status = jnp.where(finite, Status.SUCCESS.value, jnp.int32(Status.NONFINITE))
+    if warm is not None:
+        sound = jnp.abs(length(warm.labels) - 1) < 0.5
+        warm = Mixture(jnp.where(sound[:, None], warm.labels, 0), jnp.where(sound, warm.weights, 0))
+    start = warm_or_cold(warm, label, frame, limits.capacity)
+    return loop.run(Oracle(frame, status, centre, ask), start, limits), frame.unit

@@ -1,0 +1,98 @@
+"""What the loop asks of a convex set.
+
+A vertex x is lifted to the row (lift, x − centre) and scaled to unit length. The affine hull of
+some vertices is then a slice of their rows' linear span, so a query inside the hull is no special
+case and vertices of any length weigh the same. The centre is a vertex and not the query, because
+subtracting a distant query would round away the differences between vertices.
+"""
+
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from asm_jax._arrays import length, nonzero, select
+
+
+class Vertex(NamedTuple):
+    """One lifted vertex. A basis stacks one for each slot."""
+
+    label: Array  # How its source finds it again.
+    row: Array
+    length: Array  # Of the row before scaling, in the frame's unit.
+    cost: Array | None = None  # The linear term of the objective, for the unit row.
+
+
+class Frame(NamedTuple):
+    """The problem in lifted coordinates: bring a combination of rows nearest `target`."""
+
+    target: Array  # (0, query − centre) / unit.
+    lift: Array | None  # The combination's first coordinate. A cone leaves it free.
+    unit: Array
+    root_ridge: Array | None = None  # In that unit. Each slot has a coordinate of its own for it.
+
+
+class Mixture(NamedTuple):
+    """Weights on labelled vertices. Labels of weight 0 mean nothing."""
+
+    labels: Array
+    weights: Array
+
+
+class Source(Protocol):
+    """A convex set, known by its vertices."""
+
+    @property
+    def frame(self) -> Frame: ...
+
+    @property
+    def status(self) -> Array:
+        """`SUCCESS` if there is something to solve, and else the reason why not."""
+        ...
+
+    def vertex(self, label: Array) -> Vertex: ...
+
+    def entering(self, residual: Array, held: Mixture) -> Vertex:
+        """The vertex whose row has the largest product with `residual`, less its cost."""
+        ...
+
+    def record(self, held: Mixture) -> Mixture:
+        """The basis's mixture, in the shape of this source's starts and answers."""
+        ...
+
+
+def usable(hint: Array) -> Array:
+    """Hinted weights, brought to sizes that a basis can start from. NaN counts as 0."""
+    return jnp.where(hint > 0, jnp.clip(hint, 1e-6, 1), 0)
+
+
+def warm_or_cold(warm: Mixture | None, label: Array, frame: Frame, capacity: int) -> Mixture:
+    """`capacity` slots that hold `warm` if it has any weight, and else the vertex `label`."""
+    first = jnp.arange(capacity) == 0
+    labels = jnp.broadcast_to(label, (capacity, *label.shape))
+    cold = Mixture(labels, first.astype(frame.unit.dtype))
+    if warm is None:
+        return cold
+    warm = warm._replace(weights=usable(warm.weights))
+    warm = jax.tree.map(lambda w, c: jnp.concatenate([w, jnp.zeros_like(c)])[:capacity], warm, cold)
+    return select(jnp.any(warm.weights > 0), warm, cold)
+
+
+def prepend(head: Array, tail: Array) -> Array:
+    return jnp.concatenate([head[None], tail])
+
+
+def frame_of(offset: Array, lift: Array) -> Frame:
+    """The frame for a query at `offset` from the centre."""
+    lift = nonzero(jnp.where(lift > 0, lift, length(offset)))
+    unit = jnp.maximum(length(offset), lift)
+    return Frame(prepend(jnp.zeros_like(lift), offset / unit), lift / unit, unit)
+
+
+def lifted(label: Array, offset: Array, frame: Frame) -> Vertex:
+    """The vertex at `offset` from the centre."""
+    assert frame.lift is not None
+    row = prepend(frame.lift, offset / frame.unit)
+    size = length(row)
+    return Vertex(label, row / size, size)

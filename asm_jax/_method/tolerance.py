@@ -1,0 +1,44 @@
+"""What counts as rounding error, in units of the machine epsilon.
+
+Each bounds a backward error: the answer is exact for vertices moved by this much of their own
+length. A gap of eps × scale² would be too weak a test, as it allows an error of √eps in the point.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from asm_jax._arrays import nonzero, norm
+
+VIOLATION = 4.0
+"""A vertex enters if it violates optimality by more. A smaller factor admits noise, and cycles."""
+
+NEGLIGIBLE = 4.0
+"""A residual this small, beside the terms that it is the sum of, is zero."""
+
+DEPENDENT = 16.0
+"""A vertex this close to the basis's affine hull lies in it."""
+
+ACCEPTED = 32.0
+"""The final check. It is above `DEPENDENT`, so that a vertex refused as dependent passes it."""
+
+
+def eps(x: Array) -> float:
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def magnitude(weights: Array, target: Array) -> Array:
+    """The size of the terms whose sum is the residual, for weights on unit rows."""
+    return jnp.sum(weights) + norm(target)
+
+
+def negligible(residual: Array, terms: Array) -> Array:
+    return norm(residual) <= NEGLIGIBLE * eps(terms) * terms
+
+
+def relative(product: Array, cost: Array | None, residual: Array, terms: Array) -> Array:
+    """A unit row's `product` with the residual, less its cost, over the size of what it sums."""
+    if cost is not None:
+        return (product - cost) / nonzero(norm(residual) + terms + jnp.abs(cost))
+    # The second term is the rounding error that refinement leaves in a tiny residual.
+    size = norm(residual) + ACCEPTED * eps(terms) * terms
+    return jnp.where(negligible(residual, terms), 0, product / nonzero(size))

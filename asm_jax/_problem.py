@@ -1,0 +1,49 @@
+"""The one problem that every list of points becomes, and its answer."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+
+class Problem(eqx.Module):
+    """Minimise ½‖query − weights @ points‖² + ½ ridge ‖weights‖² + cost · weights.
+
+    The weights are non-negative and, unless `cone`, sum to 1. `hint` is a warm start. If
+    `tangent`, they are instead a change of the weights `hint` within their face: of any sign,
+    and with sum 0 unless `cone`. That is the linear system behind every derivative.
+
+    `curvature` is a matrix of zeros that is added to `points @ points.T`. Where the points are
+    only a factor of the caller's Gram matrix, it carries that matrix's derivative.
+    """
+
+    points: Array
+    query: Array
+    mask: Array | None = None
+    ridge: Array | None = None
+    cost: Array | None = None
+    hint: Array | None = None
+    curvature: Array | None = None
+    cone: bool = eqx.field(static=True, default=False)
+    tangent: bool = eqx.field(static=True, default=False)
+
+    @property
+    def kept(self) -> Array:
+        """Which points may have weight."""
+        if self.tangent and self.hint is not None:
+            return self.hint > 0
+        return jnp.ones(len(self.points), bool) if self.mask is None else self.mask
+
+    @property
+    def rows(self) -> Array:
+        """The points, with whatever the mask drops made harmless."""
+        return self.points if self.mask is None else jnp.where(self.mask[:, None], self.points, 0)
+
+
+class Answer(NamedTuple):
+    weights: Array  # (m,)
+    residual: Array  # (n,): query − point.
+    unit: Array  # A length on the scale of the face and the residual.
+    status: Array
+    steps: Array

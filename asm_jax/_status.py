@@ -1,0 +1,41 @@
+"""How a solve ended, and what to do about it."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. A solution's `status` is an integer array of these values.
+
+    Attributes:
+        SUCCESS: The optimality conditions were checked on the caller's data, and hold.
+        MAX_STEPS: `Solver.max_steps` ran out. The outputs are the best point so far.
+        CAPACITY: The basis outgrew `Solver.capacity`. The outputs are the best point so far.
+        INACCURATE: Rounding stopped progress before the check passed, or `gram` is
+            indefinite. The outputs are the best point so far.
+        NONFINITE: A kept row or the query holds NaN or infinity, or a traced `ridge` is
+            negative. The outputs are NaN.
+        EMPTY: Every row is masked. The weights are 0, the point is the query and the
+            distance is infinite.
+    """
+
+    SUCCESS = 0
+    MAX_STEPS = 1
+    CAPACITY = 2
+    INACCURATE = 3
+    NONFINITE = 4
+    EMPTY = 5
+
+
+REMEDIES = {
+    Status.MAX_STEPS: "the solve ran out of steps. Raise `Solver(max_steps=...)`.",
+    Status.CAPACITY: "the basis is full. Raise `Solver(capacity=...)`, or leave it at None.",
+    Status.INACCURATE: (
+        "the optimality conditions do not hold to rounding error. Use float64 or raise "
+        "`Solver(rtol=...)`, and check that any `gram` is positive semidefinite."
+    ),
+    Status.NONFINITE: (
+        "the input holds NaN or infinity, or `ridge` is negative. Mend it, or drop the row with "
+        "`mask`."
+    ),
+    Status.EMPTY: "every row is masked. Keep at least one row in `mask`.",
+}

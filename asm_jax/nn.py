@@ -1,0 +1,156 @@
+"""Equinox layers. Each takes one example a call; batch it with `jax.vmap`.
+
+Every constructor takes `solver`, and a `ridge` as in `project`. A ridge that is a JAX array is a
+parameter, which training must keep from going negative. Any other is a fixed setting.
+"""
+
+# The order of the array fields is the format of users' checkpoints. Never change it.
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from asm_jax._api.inputs import Arguments, Input, array
+from asm_jax._api.points import min_norm_point, project
+from asm_jax._api.solver import DEFAULT, Solver, checked
+from asm_jax._status import Status
+
+__all__ = ["HullProjection", "MinNormPool", "NearestHullHead"]
+
+
+class _Layer(eqx.Module):
+    _learned_ridge: Array | None
+    _fixed_ridge: float = eqx.field(static=True)
+    solver: Solver = eqx.field(static=True)
+
+    def __init__(self, *, ridge: Input = 0.0, solver: Solver = DEFAULT) -> None:
+        Arguments().ridge(ridge)
+        if (shape := array("ridge", ridge).shape) != ():
+            raise ValueError(f"`ridge` has shape {shape}, but a layer's must be a scalar.")
+        self._learned_ridge = ridge if isinstance(ridge, Array) else None
+        self._fixed_ridge = 0.0 if isinstance(ridge, Array) else float(array("ridge", ridge))
+        self.solver = checked(solver)
+
+    @property
+    def ridge(self) -> Array | float:
+        return self._fixed_ridge if self._learned_ridge is None else self._learned_ridge
+
+
+class HullProjection(_Layer):
+    """Projects its input onto the convex hull of learned vertices.
+
+    Only the vertices of the face that an input lands on get a gradient, so a vertex inside the
+    hull never moves. The vertices therefore start on a sphere, where each is a corner. Its radius
+    √size is the length of an input with unit variance: such inputs land on faces with many
+    vertices, and pass a gradient back, where a small hull would catch them on single corners.
+
+    Args:
+        size: The length of the input and the output.
+        num_vertices: How many vertices to learn.
+        dtype: Of the vertices. By default JAX's default float.
+        key: A random key for the vertices.
+
+    Examples:
+        >>> layer = asm_jax.nn.HullProjection(8, 5, key=jax.random.key(0))
+        >>> layer(jnp.ones(8)).shape, layer.vertices.shape
+        ((8,), (5, 8))
+    """
+
+    vertices: Float[Array, "num_vertices size"]
+    size: int = eqx.field(static=True)
+    num_vertices: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        size: int,
+        num_vertices: int,
+        *,
+        dtype: Any = None,
+        key: Array,
+        ridge: Input = 0.0,
+        solver: Solver = DEFAULT,
+    ) -> None:
+        super().__init__(ridge=ridge, solver=solver)
+        for name, count in ("size", size), ("num_vertices", num_vertices):
+            if count < 1:
+                raise ValueError(f"`{name}` must be at least 1, but is {count}.")
+        if dtype is not None and not jnp.issubdtype(dtype, jnp.floating):
+            raise TypeError(f"`dtype` must be a real floating-point type, but is {dtype}.")
+        directions = jax.random.normal(key, (num_vertices, size))
+        vertices = directions / jnp.sqrt(jnp.mean(directions**2, axis=1, keepdims=True))
+        self.vertices = vertices if dtype is None else vertices.astype(dtype)
+        self.size, self.num_vertices = size, num_vertices
+
+    def __call__(self, x: Input, *, key: Array | None = None) -> Float[Array, "*batch size"]:
+        """The point of the hull nearest `x`, of shape `(size,)`. `key` is ignored."""
+        return project(x, self.vertices, ridge=self.ridge, solver=self.solver).point
+
+
+class MinNormPool(_Layer):
+    """Pools a set to the point of its hull that is nearest the origin.
+
+    Without a ridge, neither order nor repeats change the result. An empty set pools to 0.
+
+    Examples:
+        >>> print(asm_jax.nn.MinNormPool()(jnp.array([[1.0, 2.0], [1.0, -2.0]])).round(3))
+        [1. 0.]
+    """
+
+    def __init__(self, *, ridge: Input = 0.0, solver: Solver = DEFAULT) -> None:
+        super().__init__(ridge=ridge, solver=solver)
+
+    def __call__(
+        self, points: Input, mask: Input | None = None, *, key: Array | None = None
+    ) -> Float[Array, "*batch n"]:
+        """Pool `points`, of shape `(m, n)`, where `mask` is `True`. `key` is ignored."""
+        return min_norm_point(points, mask=mask, ridge=self.ridge, solver=self.solver).point
+
+
+class NearestHullHead(_Layer):
+    """Logits that fall with the squared distance to the hull of each class's examples.
+
+    A class with no examples gets a hugely negative logit. Its probability is exactly 0, and
+    unlike −∞ it is safe to multiply by a one-hot label.
+
+    Args:
+        scale: The first value of the learned factor on the squared distances.
+
+    Examples:
+        >>> hulls = jnp.array([[[0.0, 1.0], [2.0, 1.0]], [[0.0, 3.0], [2.0, 3.0]]])
+        >>> print(asm_jax.nn.NearestHullHead()(jnp.array([1.0, 0.0]), hulls).round(3))
+        [-1. -9.]
+    """
+
+    scale: Float[Array, ""]
+
+    def __init__(self, scale: Input = 1.0, *, ridge: Input = 0.0, solver: Solver = DEFAULT) -> None:
+        super().__init__(ridge=ridge, solver=solver)
+        if (shape := array("scale", scale).shape) != ():
+            raise ValueError(f"`scale` has shape {shape}, but must be a scalar.")
+        self.scale = jnp.asarray(scale, float)
+
+    def __call__(
+        self, x: Input, hulls: Input, mask: Input | None = None, *, key: Array | None = None
+    ) -> Float[Array, " classes"]:
+        """The logits of `x`. `key` is ignored.
+
+        Args:
+            x: Shape `(n,)`.
+            hulls: Each class's examples, of shape `(classes, m, n)`.
+            mask: Booleans of shape `(classes, m)`; `True` keeps an example.
+        """
+        x, hulls = array("x", x), array("hulls", hulls)
+        if x.ndim != 1 or hulls.ndim != 3:
+            raise ValueError(
+                f"`x` and `hulls` have shapes {x.shape} and {hulls.shape}, but must have shapes "
+                "(n,) and (classes, m, n). Batch the layer with `jax.vmap`."
+            )
+        solution = project(x, hulls, mask=mask, ridge=self.ridge, solver=self.solver)
+        empty = solution.status == Status.EMPTY.value
+        distance = jnp.where(empty, 0, solution.distance)
+        logits = -self.scale.astype(distance.dtype) * distance**2
+        return jnp.where(empty, float(jnp.finfo(logits.dtype).min) / 2, logits)

@@ -1,0 +1,97 @@
+"""Shrink a tree of task gradients to one short row for each task, leaf by leaf, and back."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import PartitionSpec
+
+from asm_jax._api.inputs import common_dtype, working_dtype
+from asm_jax._arrays import matmul, nonzero
+from asm_jax._derivative import carrying
+from asm_jax._search.batching import on_one_cpu
+from asm_jax._search.cholesky import cholesky
+from asm_jax._search.gram import sum_over_blocks
+from asm_jax.optim._tasks import Tasks
+
+
+def check(gradients: Any) -> None:
+    first, count = None, 0
+    for path, leaf in jax.tree.leaves_with_path(gradients):
+        name = f"`updates{jax.tree_util.keystr(path)}`"
+        if not jnp.issubdtype(dtype := jnp.result_type(leaf), jnp.floating):
+            raise TypeError(f"{name} is {dtype}, but a gradient must be a real float.")
+        shape = jnp.shape(leaf)
+        if not shape or shape[0] == 0:
+            raise ValueError(
+                f"{name} has shape {shape}, but needs a leading axis with at least one task, as "
+                "`jax.jacrev(losses)(params)` gives."
+            )
+        if first is None:
+            first, count = name, shape[0]
+        if shape[0] != count:
+            raise ValueError(
+                f"{name} has {shape[0]} tasks in its shape {shape}, but {first} has {count}."
+            )
+
+
+def shrink(leaves: list[Array]) -> tuple[Tasks, Array]:
+    """The tasks, each divided by a size that keeps its squares in range, and those sizes."""
+    dtype = working_dtype(common_dtype(leaves))
+    fixed = lax.stop_gradient(leaves)
+    peaks = [jnp.max(jnp.abs(x), tuple(range(1, x.ndim)), initial=0).astype(dtype) for x in fixed]
+    sizes = jnp.max(jnp.stack(peaks), 0)
+    shrinking = 1 / nonzero(sizes)
+
+    def scaled(leaf: Array) -> Array:
+        return _along_tasks(shrinking, leaf) * leaf.astype(dtype)
+
+    # A Gram matrix loses half the digits of nearly dependent gradients. So the first only says
+    # how to make them nearly orthogonal, and a second, taken after that, loses nothing.
+    mixing, unmixing = _elimination(cholesky(_gram(fixed, scaled)))
+    second = _gram(fixed, lambda x: jnp.tensordot(unmixing, scaled(x), 1, precision="highest"))
+    rows = matmul(mixing, cholesky(second))
+    rows = jnp.where(jnp.all(jnp.isfinite(second)), rows, jnp.nan)
+    gram = carrying(
+        matmul(rows, rows.T), jnp.sum(jnp.stack([_product(scaled(x)) for x in leaves]), 0)
+    )
+    return Tasks(rows, gram), sizes
+
+
+def combine(weights: Array, leaf: Array) -> Array:
+    return jnp.sum(_along_tasks(weights, leaf) * leaf.astype(weights.dtype), 0).astype(leaf.dtype)
+
+
+def _along_tasks(values: Array, leaf: Array) -> Array:
+    return jnp.expand_dims(values, tuple(range(1, leaf.ndim)))
+
+
+def _product(leaf: Array) -> Array:
+    """A leaf's Gram matrix. It is not reshaped, so each device can sum its own shard."""
+    axes = tuple(range(1, leaf.ndim))
+    whole = PartitionSpec() if any(jax.typeof(leaf).sharding.spec) else None
+    sharding = None if whole is None else jax.typeof(leaf).sharding.update(spec=whole)
+    return lax.dot_general(leaf, leaf, ((axes, axes), ((), ())), "highest", out_sharding=sharding)
+
+
+def _gram(leaves: list[Array], prepare: Callable[[Array], Array]) -> Array:
+    def of_leaf(leaf: Array) -> Array:
+        if not on_one_cpu():
+            return _product(prepare(leaf))
+        return sum_over_blocks(lambda block: _product(prepare(block)), leaf.reshape(len(leaf), -1))
+
+    return jnp.sum(jnp.stack([of_leaf(leaf) for leaf in leaves]), 0)
+
+
+def _elimination(rows: Array) -> tuple[Array, Array]:
+    """The matrix that mixes orthogonal rows into these Cholesky rows, and its inverse."""
+    identity = jnp.eye(len(rows), dtype=rows.dtype)
+    multipliers = rows / nonzero(jnp.diagonal(rows))[None] * (1 - identity)
+    # In pivot order the multipliers are strictly triangular, so this series ends.
+    inverse, power = identity - multipliers, multipliers
+    for _ in range(len(rows).bit_length() - 1):
+        power = matmul(power, power)
+        inverse += matmul(inverse, power)
+    return identity + multipliers, inverse
