@@ -7,6 +7,16 @@ def rotation(rng, n):
     return np.linalg.qr(rng.standard_normal((n, n)))[0]
 
 
+def turned(rng, rows):
+    """The rows after one random orthogonal map. A few reflections stand in for a very large one."""
+    n = rows.shape[1]
+    if n <= 1000:
+        return rows @ rotation(rng, n)
+    for normal in rng.standard_normal((4, n)):
+        rows = rows - 2 * np.outer(rows @ normal, normal) / (normal @ normal)
+    return rows
+
+
 def gaussian(rng, m, n):
     return rng.standard_normal(n) * rng.choice([0.3, 1.5]), rng.standard_normal((m, n))
 
@@ -23,7 +33,7 @@ def _on_boundary(rng, m, n, size):
     points[:, 0] = np.abs(points[:, 0])
     points[:size, 0] = 0
     points[:size] -= rng.dirichlet(np.ones(size)) @ points[:size]
-    return np.zeros(n), rng.permutation(points @ rotation(rng, n) if rng.random() < 0.5 else points)
+    return np.zeros(n), rng.permutation(turned(rng, points) if rng.random() < 0.5 else points)
 
 
 def on_face(rng, m, n):
@@ -76,15 +86,17 @@ def lattice(rng, m, n):
 def sliver(rng, m, n):
     query, points = gaussian(rng, m, n)
     widths = np.where(np.arange(n) < rng.integers(1, max(n, 2)), 1, 1e-5)
-    turn = rotation(rng, n)
-    return (query * widths if rng.random() < 0.5 else query) @ turn, (points * widths) @ turn
+    rows = turned(
+        rng, np.vstack([query * widths if rng.random() < 0.5 else query, points * widths])
+    )
+    return rows[0], rows[1:]
 
 
 def flat_near_origin(rng, m, n):
     points = rng.standard_normal((m, n))
     points -= points.mean(0)
     points[:, -1] = 1e-4
-    return np.zeros(n), points @ rotation(rng, n) if rng.random() < 0.5 else points
+    return np.zeros(n), turned(rng, points) if rng.random() < 0.5 else points
 
 
 def far_hull(rng, m, n):

@@ -12,14 +12,13 @@ from asm_jax._api.inputs import Arguments, Input
 from asm_jax._api.points import solution
 from asm_jax._api.results import Trace, delivered, flagged
 from asm_jax._api.solver import DEFAULT, Solver, limits_of
-from asm_jax._arrays import argmax, length, norm, positions, put, select, take, varying
+from asm_jax._arrays import argmax, length, norm, positions, put, take
 from asm_jax._derivative import differentiable
 from asm_jax._method import loop, tolerance
 from asm_jax._method.points import PointList, point_list
 from asm_jax._method.source import Frame, Mixture, Vertex
 from asm_jax._method.step import State
 from asm_jax._problem import Answer, Problem
-from asm_jax._status import Status
 
 
 def trace(
@@ -92,29 +91,21 @@ class Ruled(eqx.Module):
 def _trace(points: Array, rule: str, limits: loop.Limits, solver: Solver, dtype: Any) -> Trace:
     problem = Problem(lax.stop_gradient(points), jnp.zeros(points.shape[1], points.dtype))
     source = Ruled(point_list(problem), rule, limits.rtol)
-    start = loop.unsolved(source, source.points.start(None), 0)
 
-    def advance(carry: tuple[State, Any, Array]) -> tuple[State, Any, Array]:
-        state, columns, count = carry
-        after = loop.advance(source, state, limits)
-        size = jnp.sum(state.basis.held, dtype=jnp.int32)
-        entry = (length(after.residual[1:]) * source.frame.unit, size, state.steps)
-        # An entry for a basis that is not suitable is overwritten by the next.
+    def observe(log: tuple[Any, Array], before: State, after: State) -> tuple[Any, Array]:
+        columns, count = log
+        size = jnp.sum(before.basis.held, dtype=jnp.int32)
+        entry = (length(after.residual[1:]) * source.frame.unit, size, before.steps)
+        # A new factorisation shows the same basis again.
+        new = (count == 0) | (before.steps > take(columns[2], jnp.maximum(count - 1, 0)))
+        # An entry that does not count is overwritten by the next.
         columns = jax.tree.map(lambda column, x: put(column, count, x), columns, entry)
-        return after, columns, count + after.suitable.astype(jnp.int32)
+        return columns, count + (after.suitable & new).astype(jnp.int32)
 
-    counts = jnp.zeros(limits.max_steps + 1, jnp.int32)
-    carry = (
-        loop.begin(source, start, limits),
-        (counts.astype(points.dtype), counts, counts),
-        counts[0],
-    )
-    state, columns, count = lax.while_loop(lambda c: c[0].running, advance, varying(carry, points))
-
-    outcome = select(
-        source.status == Status.SUCCESS.value, loop.conclude(source, state, limits), start
-    )
-    outcome = loop.finish(source, outcome, limits)
+    counts = jnp.zeros(limits.max_steps + 2, jnp.int32)
+    log = (counts.astype(points.dtype), counts, counts), counts[0]
+    start = source.points.start(None)
+    outcome, (columns, count) = loop.run_observed(source, start, limits, 0, observe, log)
     answer = Answer(outcome.mixture.weights, outcome.residual, source.frame.unit, *outcome[2:])
     result = solution(problem, answer, differentiable(problem, answer, limits, "reverse"))
 

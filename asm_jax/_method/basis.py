@@ -19,30 +19,29 @@ class Basis(NamedTuple):
 
     held: Array  # (capacity,)
     vertices: Vertex  # (capacity, ...)
-    weights: Array  # (capacity,): a point of the hull, as a combination of the rows.
     orthonormal: Array  # (capacity, width)
     transform: Array  # (capacity, capacity)
 
 
-def factorise(source: Source, start: Mixture, capacity: int) -> Basis:
-    """A new basis of the heaviest vertices of `start`, less those that are dependent."""
+def factorise(source: Source, start: Mixture, capacity: int) -> tuple[Basis, Array]:
+    """A new basis of the heaviest vertices of `start`, less dependent ones, and their weights."""
     frame, dtype = source.frame, start.weights.dtype
     blank = jax.eval_shape(source.vertex, start.labels[0])
     vertices = jax.tree.map(lambda x: jnp.zeros((capacity, *x.shape), x.dtype), blank)
     width = len(frame.target) + (0 if frame.root_ridge is None else capacity)
     rows, square = jnp.zeros((capacity, width), dtype), jnp.zeros((capacity, capacity), dtype)
-    empty = Basis(jnp.zeros(capacity, bool), vertices._replace(row=rows), square[0], rows, square)
+    empty = Basis(jnp.zeros(capacity, bool), vertices._replace(row=rows), rows, square)
 
-    def load(_: Array, carry: tuple[Basis, Array]) -> tuple[Basis, Array]:
-        basis, waiting = carry
+    def load(_: Array, carry: tuple[Basis, Array, Array]) -> tuple[Basis, Array, Array]:
+        basis, weights, waiting = carry
         index = argmax(waiting)
-        vertex = source.vertex(take(start.labels, index))
-        basis = add(basis, frame, vertex, take(waiting, index) * vertex.length)
-        return basis, put(waiting, index, jnp.zeros((), dtype))
+        larger = add(basis, frame, source.vertex(take(start.labels, index)))
+        weights = jnp.where(larger.held & ~basis.held, take(waiting, index), weights)
+        return larger, weights, put(waiting, index, jnp.zeros((), dtype))
 
     count = jnp.minimum(jnp.sum(start.weights > 0, dtype=jnp.int32), capacity)
-    carry = varying((empty, start.weights), (source, start))
-    return lax.fori_loop(jnp.int32(0), count, load, carry)[0]
+    carry = varying((empty, square[0], start.weights), (source, start))
+    return lax.fori_loop(jnp.int32(0), count, load, carry)[:2]
 
 
 def target(basis: Basis, frame: Frame) -> Array:
@@ -59,7 +58,7 @@ def split(basis: Basis, row: Array) -> tuple[Array, Array]:
     return matmul(along + again, basis.transform), remainder
 
 
-def add(basis: Basis, frame: Frame, vertex: Vertex, weight: Array) -> Basis:
+def add(basis: Basis, frame: Frame, vertex: Vertex) -> Basis:
     """Put `vertex` in a free slot, which must exist. The slot stays free if it is dependent."""
     slot = argmax(~basis.held)
     here = positions(basis.held) == slot
@@ -71,8 +70,7 @@ def add(basis: Basis, frame: Frame, vertex: Vertex, weight: Array) -> Basis:
     independent = height > tolerance.DEPENDENT * tolerance.eps(height)
     scale = jnp.where(independent, 1 / nonzero(height), 0)
     recipe = jnp.where(here, 1, -combination)
-    weight = jnp.where(independent, weight, 0)
-    entry = Basis(independent, vertex, weight, scale * remainder, scale * recipe)
+    entry = Basis(independent, vertex, scale * remainder, scale * recipe)
     return jax.tree.map(lambda old, new: put(old, slot, new), basis, entry)
 
 
@@ -104,28 +102,36 @@ def slopes(basis: Basis, residual: Array) -> Array:
     return jnp.where(basis.held, slope if costs is None else slope - costs, 0)
 
 
-def project(basis: Basis, frame: Frame) -> tuple[Array, Array]:
-    """The weights and the residual of the target's projection onto the basis's affine hull.
+def project(
+    basis: Basis, frame: Frame, weights: Array, residual: Array
+) -> tuple[Array, Array, Array]:
+    """Move a point and its residual to the target's projection onto the basis's affine hull.
 
-    The residual's first coordinate carries the multiplier of the weights' sum, which makes it
-    orthogonal to every held row. The second pass starts from the vertices themselves, and so
-    removes the error that updates have left in `transform`.
+    The residual is updated and not recomputed, so its rounding error shrinks with the steps.
+    Otherwise that error would be new at each step, and could undo a vertex that has just entered.
+    Its first coordinate carries the multiplier of the weights' sum, which makes it orthogonal to
+    every held row.
+
+    A second pass starts from the vertices themselves, and removes the error that updates have
+    left in `transform`. The last result says whether that error is too large for one such pass.
     """
-    goal = target(basis, frame)
     axis = basis.orthonormal[:, 0]
 
-    def correct(residual: Array, reached: Array | float) -> tuple[Array, Array]:
+    def correct(residual: Array, excess: Array | float) -> tuple[Array, Array]:
         if basis.vertices.cost is None:
             move = matmul(basis.orthonormal, residual)
         else:
             move = matmul(basis.transform, slopes(basis, residual))
         if frame.lift is None:
             return move, residual
-        multiplier = (frame.lift - reached - dot(axis, move)) / nonzero(dot(axis, axis))
-        return move + multiplier * axis, residual + jnp.where(positions(goal) == 0, multiplier, 0)
+        multiplier = -(excess + dot(axis, move)) / nonzero(dot(axis, axis))
+        first = positions(residual) == 0
+        return move + multiplier * axis, residual + jnp.where(first, multiplier, 0)
 
-    move, goal = correct(goal, 0.0)
-    weights = matmul(move, basis.transform)
-    point = matmul(weights, basis.vertices.row)
-    move, residual = correct(goal - point, point[0])
-    return weights + matmul(move, basis.transform), residual - matmul(move, basis.orthonormal)
+    move, residual = correct(residual, 0.0)
+    change = matmul(move, basis.transform)
+    shift = matmul(change, basis.vertices.row)
+    repair, residual = correct(residual - shift, shift[0])
+    worn = tolerance.worn(norm(move), norm(repair), residual, weights)
+    change += matmul(repair, basis.transform)
+    return weights + change, residual - matmul(repair, basis.orthonormal), worn

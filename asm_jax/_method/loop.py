@@ -1,6 +1,7 @@
 """Run the method's steps to their end, and check the answer against the vertices."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -8,12 +9,14 @@ from jax import Array, lax
 from asm_jax._arrays import matmul, nonzero, norm, varying
 from asm_jax._method import basis as bases
 from asm_jax._method import tolerance
-from asm_jax._method.source import Mixture, Source
+from asm_jax._method.source import Frame, Mixture, Source
 from asm_jax._method.step import State, step
 from asm_jax._status import Status
 
 # An answer that fails the check gets a new factorisation and more steps, up to this many in all.
 ATTEMPTS = 3
+
+Log = TypeVar("Log")
 
 
 class Limits(NamedTuple):
@@ -34,42 +37,57 @@ class Outcome(NamedTuple):
 
 def run(source: Source, start: Mixture, limits: Limits, steps: Array | int = 0) -> Outcome:
     """Solve from `start`, which took `steps` to find."""
-    return finish(source, unsolved(source, start, steps), limits)
+    return run_observed(source, start, limits, steps, lambda log, before, after: log, None)[0]
 
 
-def finish(source: Source, so_far: Outcome, limits: Limits) -> Outcome:
-    """Take steps for as long as the outcome is `INACCURATE`."""
+def run_observed(
+    source: Source,
+    start: Mixture,
+    limits: Limits,
+    steps: Array | int,
+    observe: Callable[[Log, State, State], Log],
+    log: Log,
+) -> tuple[Outcome, Log]:
+    """`run`, while `observe` updates a log from the states before and after each step."""
 
-    def unfinished(carry: tuple[Outcome, Array]) -> Array:
-        outcome, attempts = carry
-        return (outcome.status == Status.INACCURATE.value) & (attempts < ATTEMPTS)
+    def take_step(carry: tuple[State, Log]) -> tuple[State, Log]:
+        state, log = carry
+        after = advance(source, state, limits)
+        return after, observe(log, state, after)
 
-    def attempt(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
-        outcome, attempts = carry
-        state = begin(source, outcome, limits)
-        state = lax.while_loop(lambda s: s.running, lambda s: advance(source, s, limits), state)
-        return conclude(source, state, limits), attempts + 1
+    def attempt(carry: tuple[Outcome, Log, Array]) -> tuple[Outcome, Log, Array]:
+        outcome, log, failures = carry
+        inner = (begin(source, outcome, limits), log)
+        state, log = lax.while_loop(lambda inner: inner[0].running, take_step, inner)
+        # Wear needs a step, so `max_steps` bounds the attempts that it ends.
+        return conclude(source, state, limits), log, failures + (~state.worn).astype(jnp.int32)
 
-    carry = (so_far, jnp.int32(0))
-    return lax.while_loop(unfinished, attempt, varying(carry, (source, carry)))[0]
+    def unfinished(carry: tuple[Outcome, Log, Array]) -> Array:
+        outcome, _, failures = carry
+        return (outcome.status == Status.INACCURATE.value) & (failures < ATTEMPTS)
 
-
-def unsolved(source: Source, start: Mixture, steps: Array | int) -> Outcome:
     solvable = source.status == Status.SUCCESS.value
-    return Outcome(
+    unsolved = Outcome(
         start._replace(weights=jnp.where(solvable, start.weights, 0)),
         jnp.zeros_like(source.frame.target[1:]),
         jnp.where(solvable, Status.INACCURATE.value, source.status),
         jnp.asarray(steps, jnp.int32),
     )
+    carry = (unsolved, log, jnp.int32(0))
+    return lax.while_loop(unfinished, attempt, varying(carry, (source, carry)))[:2]
 
 
 def begin(source: Source, so_far: Outcome, limits: Limits) -> State:
-    basis = bases.factorise(source, so_far.mixture, limits.capacity)
-    running = so_far.status == Status.INACCURATE.value
-    residual = bases.target(basis, source.frame)
-    state = State(basis, so_far.steps, running, running, residual, residual[0])
+    basis, weights = bases.factorise(source, so_far.mixture, limits.capacity)
+    weights = _normalised(weights, source.frame) * basis.vertices.length
+    residual = bases.target(basis, source.frame) - matmul(weights, basis.vertices.row)
+    running, no = so_far.status == Status.INACCURATE.value, jnp.bool_(False)
+    state = State(basis, weights, residual, so_far.steps, running, no, no, no, residual[0])
     return varying(state, state)
+
+
+def _normalised(weights: Array, frame: Frame) -> Array:
+    return weights if frame.lift is None else weights / nonzero(jnp.sum(weights))
 
 
 def advance(source: Source, state: State, limits: Limits) -> State:
@@ -88,9 +106,7 @@ def conclude(source: Source, state: State, limits: Limits) -> Outcome:
     """
     basis, frame, residual = state.basis, source.frame, state.residual
     vertices = basis.vertices
-    weights = basis.weights / nonzero(vertices.length)
-    if frame.lift is not None:
-        weights = weights / nonzero(jnp.sum(weights))
+    weights = _normalised(state.weights / nonzero(vertices.length), frame)
     terms = tolerance.magnitude(weights * vertices.length, frame.target)
     actual = bases.target(basis, frame) - matmul(weights * vertices.length, vertices.row)
     defect = norm((actual - residual)[1:]) / nonzero(terms)
@@ -109,4 +125,8 @@ def conclude(source: Source, state: State, limits: Limits) -> Outcome:
 
     residual = jnp.where(optimal, residual, actual)[1 : len(frame.target)]
     residual = jnp.where(tolerance.negligible(residual, terms), 0, residual * frame.unit)
+    # A vertex that has only just entered must survive into the next factorisation.
+    weights = jnp.where(
+        state.worn & basis.held & (weights == 0), tolerance.eps(terms) ** 3, weights
+    )
     return Outcome(source.record(Mixture(vertices.label, weights)), residual, status, state.steps)

@@ -94,7 +94,7 @@ def point_list(problem: Problem) -> PointList:
     unit = jnp.ones_like(lift) if problem.tangent else nonzero(jnp.maximum(reach, lift))
     frame = Frame(
         target=prepend(jnp.zeros_like(lift), query / unit),
-        lift=None if problem.cone else jnp.zeros_like(lift) if problem.tangent else lift / unit,
+        lift=None if problem.cone else lift / unit,
         unit=unit,
         root_ridge=None if root_ridge is None else root_ridge / unit,
     )
@@ -138,10 +138,10 @@ def solve(problem: Problem, limits: loop.Limits, steps: Array | int = 0) -> Answ
     unit = source.frame.unit
     if problem.tangent:
         assert problem.hint is not None
-        basis = bases.factorise(
-            source, Mixture(positions(problem.hint), problem.hint), limits.capacity
-        )
-        weights, residual = bases.project(basis, source.frame)
+        face = Mixture(positions(problem.hint), problem.hint)
+        basis, weights = bases.factorise(source, face, limits.capacity)
+        goal = bases.target(basis, source.frame)
+        weights, residual, _ = bases.project(basis, source.frame, jnp.zeros_like(weights), goal)
         change = Mixture(basis.vertices.label, weights / nonzero(basis.vertices.length))
         residual = residual[1 : len(source.frame.target)]
         return Answer(source.record(change).weights, residual, unit, source.status, jnp.int32(0))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from asm_jax._arrays import argmax, dot, nonzero, positions, take, when
+from asm_jax._arrays import argmax, dot, matmul, nonzero, positions, select, take, when
 from asm_jax._method import basis as bases
 from asm_jax._method import tolerance
 from asm_jax._method.basis import Basis
@@ -19,11 +19,14 @@ from asm_jax._method.source import Mixture, Source, Vertex
 
 class State(NamedTuple):
     basis: Basis
+    weights: Array  # A point of the hull, as a combination of the basis's rows.
+    residual: Array  # From that point to the target.
     steps: Array
     running: Array
+    dropped: Array  # Whether any vertex has left since the basis was factorised.
     # What the last step saw, before it changed the basis:
+    worn: Array  # It stopped because the basis must be factorised afresh.
     suitable: Array
-    residual: Array
     violation: Array  # See `tolerance.relative`.
 
 
@@ -32,42 +35,48 @@ def step(source: Source, state: State, max_steps: int, threshold: Array) -> Stat
     size = jnp.sum(basis.held, dtype=jnp.int32)
 
     # Steps 1 and 4a: project onto the affine subspace of the basis.
-    affine, residual = bases.project(basis, frame)
+    affine, residual, worn = bases.project(basis, frame, state.weights, state.residual)
+    worn &= state.dropped
 
     # Steps 4b and 5: the basis is suitable if the projection lies in its convex hull. A single
     # vertex always is, even if a distant query has drowned its weight in rounding error.
     if frame.lift is not None:
         affine = jnp.where(basis.held & (size == 1), basis.vertices.length, affine)
-    suitable = ~jnp.any(basis.held & (affine <= 0))
-    basis = basis._replace(weights=jnp.where(suitable, affine, basis.weights))
+    suitable = ~worn & ~jnp.any(basis.held & (affine <= 0))
+    weights, residual = select(suitable, (affine, residual), (state.weights, state.residual))
 
     # Step 2: a suitable basis is optimal unless some vertex violates the conditions.
     seen = residual[: len(frame.target)]
-    vertex = source.entering(seen, Mixture(basis.vertices.label, basis.weights))
-    terms = tolerance.magnitude(basis.weights, frame.target)
+    vertex = source.entering(seen, Mixture(basis.vertices.label, weights))
+    terms = tolerance.magnitude(weights, frame.target)
     violation = tolerance.relative(dot(vertex.row, seen), vertex.cost, residual, terms)
-    allowed = state.steps < max_steps
+    allowed = ~worn & (state.steps < max_steps)
     entering, leaving = allowed & suitable & (violation > threshold), allowed & ~suitable
 
     far = jnp.zeros_like(violation)
     if vertex.cost is not None:
-        ray, far = _ray(basis, vertex, entering)
+        ray, far = _ray(basis, weights, vertex, entering)
         affine, leaving = jnp.where(far > 0, ray, affine), leaving | (far > 0)
 
     # Step 4c: move toward the projection as far as the hull allows, and drop what reaches zero.
-    def correct(carry: tuple[Basis, Array]) -> tuple[Basis, Array]:
-        basis, far = carry
-        weights, slot, fraction = step_back(basis.weights, affine, basis.held)
-        return bases.drop(basis._replace(weights=weights), slot), fraction * far
+    def correct(carry: tuple[Basis, Array, Array, Array]) -> tuple[Basis, Array, Array, Array]:
+        basis, weights, residual, far = carry
+        stepped, slot, fraction = step_back(weights, affine, basis.held)
+        residual -= matmul(stepped - weights, basis.vertices.row)
+        return bases.drop(basis, slot), stepped, residual, fraction * far
 
-    basis, weight = when(leaving, correct, (basis, far))
+    basis, weights, residual, far = when(leaving, correct, (basis, weights, residual, far))
 
     # Step 3: the violating vertex joins the basis.
-    entering &= ~jnp.all(basis.held)
-    basis = when(entering, lambda basis: bases.add(basis, frame, vertex, weight), basis)
+    smaller = basis.held
+    basis = when(entering & ~jnp.all(smaller), lambda basis: bases.add(basis, frame, vertex), basis)
+    joined = basis.held & ~smaller
+    if vertex.cost is not None:
+        weights, residual = jnp.where(joined, far, weights), residual - far * vertex.row
 
-    moved = leaving | (jnp.sum(basis.held, dtype=jnp.int32) > size)
-    return State(basis, state.steps + moved.astype(jnp.int32), moved, suitable, residual, violation)
+    moved = leaving | jnp.any(joined)
+    steps, dropped = state.steps + moved.astype(jnp.int32), state.dropped | leaving
+    return State(basis, weights, residual, steps, moved, dropped, worn, suitable, violation)
 
 
 def step_back(weights: Array, affine: Array, held: Array) -> tuple[Array, Array, Array]:
@@ -82,7 +91,7 @@ def step_back(weights: Array, affine: Array, held: Array) -> tuple[Array, Array,
     return jnp.where(held & (positions(held) != slot), stepped, 0), slot, fraction
 
 
-def _ray(basis: Basis, vertex: Vertex, entering: Array) -> tuple[Array, Array]:
+def _ray(basis: Basis, weights: Array, vertex: Vertex, entering: Array) -> tuple[Array, Array]:
     """With costs, a violating vertex can lie in the basis's affine hull.
 
     The objective then falls without bound as the vertex replaces its own combination. Returns the
@@ -92,4 +101,4 @@ def _ray(basis: Basis, vertex: Vertex, entering: Array) -> tuple[Array, Array]:
     combination, remainder = bases.split(basis, vertex.row)
     flat = dot(remainder, remainder) <= tolerance.eps(remainder)
     far = jnp.where(entering & flat, 2 * vertex.length, 0)
-    return basis.weights - far * combination, far
+    return weights - far * combination, far

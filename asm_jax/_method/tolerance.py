@@ -35,6 +35,12 @@ def negligible(residual: Array, terms: Array) -> Array:
     return norm(residual) <= NEGLIGIBLE * eps(terms) * terms
 
 
+def worn(move: Array, repair: Array, residual: Array, weights: Array) -> Array:
+    """Whether a `move` needed so large a `repair` that the repair's own error will matter."""
+    rough = (16 * repair > move) | (repair * repair > eps(move) * jnp.sum(weights) * move)
+    return rough & (repair > DEPENDENT * eps(move) * norm(residual))
+
+
 def relative(product: Array, cost: Array | None, residual: Array, terms: Array) -> Array:
     """A unit row's `product` with the residual, less its cost, over the size of what it sums."""
     if cost is not None:

@@ -6,7 +6,6 @@ from functools import cache, partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 from asm_jax._arrays import when
