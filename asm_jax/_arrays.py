@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 T = TypeVar("T")
@@ -23,8 +24,43 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def dot(a: Array, b: Array) -> Array:
-    return jnp.sum(a * b)
+def _reduced(x: Array, plain: Callable[[Array], Array], combine: Any, identity: Any) -> Array:
+    """A vector's reduction as one loop.
+
+    XLA turns a plain one of over 32 elements into a tree of several loops, which doubles the time
+    to compile a solve. It leaves alone one with two results, here equal. Long sums do need the
+    tree, for their accuracy.
+    """
+    if not 32 < len(x) < 4096:
+        return plain(x)
+    start = np.array(identity, x.dtype)
+    both = lax.reduce(
+        (x, x), (start, start), lambda a, b: (combine(a[0], b[0]), combine(a[1], b[0])), (0,)
+    )
+    return both[1]
+
+
+def total(x: Array) -> Array:
+    x = x.astype(jnp.int32) if x.dtype == bool else x
+    return _reduced(x, lambda x: jnp.sum(x, dtype=x.dtype), lax.add, 0)
+
+
+def largest(x: Array) -> Array:
+    """The maximum of numbers that are not negative."""
+    return _reduced(x, jnp.max, lax.max, 0)
+
+
+def some(x: Array) -> Array:
+    return _reduced(x, jnp.any, lax.bitwise_or, False)
+
+
+def every(x: Array) -> Array:
+    return ~some(~x)
+
+
+def dot(a: Array, b: Array | float) -> Array:
+    """For the search. Code that is differentiated uses `matmul`."""
+    return total(a * b)
 
 
 def outer(a: Array, b: Array) -> Array:
@@ -41,7 +77,7 @@ def norm(x: Array) -> Array:
 
 
 def row_sums(x: Array) -> Array:
-    return jnp.sum(x) if x.ndim == 1 else matmul(x, jnp.ones(x.shape[-1], x.dtype))
+    return total(x) if x.ndim == 1 else matmul(x, jnp.ones(x.shape[-1], x.dtype))
 
 
 def length(x: Array) -> Array:
@@ -70,6 +106,12 @@ def select(where: Array, chosen: T, other: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(where, a, b), chosen, other)
 
 
+def witness(data: Any) -> Array:
+    """A meaningless boolean that depends on every array in `data`."""
+    corners = (x[(0,) * x.ndim] != 0 for x in jax.tree.leaves(data) if x.size)
+    return reduce(jnp.logical_xor, corners)
+
+
 def varying(tree: T, data: Any) -> T:
     """`tree`, typed as depending on `data`. XLA compiles it to nothing.
 
@@ -77,8 +119,7 @@ def varying(tree: T, data: Any) -> T:
     """
     if jax.sharding.get_abstract_mesh().empty:
         return tree
-    corners = (x[(0,) * x.ndim] != 0 for x in jax.tree.leaves(data) if x.size)
-    return select(reduce(jnp.logical_or, corners), tree, tree)
+    return select(witness(data), tree, tree)
 
 
 def when(condition: Array, change: Callable[[T], T], value: T) -> T:

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 
-from asm_jax._arrays import dot, length, matmul, nonzero, outer, varying
+from asm_jax._arrays import length, matmul, nonzero, outer, varying
 from asm_jax._method.loop import Limits
 from asm_jax._problem import Answer, Problem
 from asm_jax._search.plan import search
@@ -33,10 +33,10 @@ class Projection(NamedTuple):
 
 def differentiable(problem: Problem, answer: Answer, limits: Limits, autodiff: str) -> Projection:
     """`answer`, as a function of `problem`. It is zero where there was nothing to solve."""
-    weights, residual, unit, status, steps = lax.stop_gradient(answer)
+    weights, point, residual, unit, status, steps = lax.stop_gradient(answer)
     solved = _solved(status)
-    weights, residual = jnp.where(solved, weights, 0), jnp.where(solved, residual, 0)
-    answer = Answer(weights, residual, jnp.where(solved, unit, 1), status, steps)
+    weights, point, residual = (jnp.where(solved, x, 0) for x in (weights, point, residual))
+    answer = Answer(weights, point, residual, jnp.where(solved, unit, 1), status, steps)
     if autodiff == "forward":
         return _through_face(limits, problem, answer)[0]
     return _with_vjp(limits, *varying((problem, answer), (problem, answer)))
@@ -87,6 +87,8 @@ def _solve_kkt(
 
     def solve(_: object, sides: Array) -> Array:
         slopes, shift, flag = unpack(sides)
+        # XLA would otherwise spend seconds folding a constant cotangent.
+        slopes, shift = lax.optimization_barrier((slopes, shift))
         anything = jnp.max(jnp.abs(slopes)) + jnp.max(jnp.abs(shift))
         slopes = jnp.where(answer.weights > 0, slopes, 0)
         size = nonzero(jnp.max(jnp.abs(slopes)) + jnp.max(jnp.abs(shift)))
@@ -113,25 +115,23 @@ def _solve_kkt(
 
 def _norm(residual: Array) -> tuple[Array, Array]:
     """The norm and its gradient, both with all derivatives 0 at 0."""
-    size = lax.stop_gradient(length(residual))
+    size = length(lax.stop_gradient(residual))
     scaled = jnp.where(size == 0, 1, residual / nonzero(size))
-    norm = jnp.sqrt(dot(scaled, scaled))
+    norm = jnp.sqrt(matmul(scaled, scaled))
     return size * norm, jnp.where(size == 0, 0, scaled / norm)
 
 
 def _values(limits: Limits, problem: Problem, answer: Answer) -> Projection:
-    del limits
-    point = jnp.where(_solved(answer.status), matmul(answer.weights, problem.rows), 0)
-    return Projection(answer.weights, point, length(answer.residual))
+    return Projection(answer.weights, answer.point, length(answer.residual))
 
 
 def _through_face(limits: Limits, problem: Problem, answer: Answer) -> tuple[Projection, Array]:
     """The values and the residual, with the derivatives of the face's system."""
     unit = answer.unit
-    query = jnp.where(_solved(answer.status), problem.query, 0)
+    query = jnp.where(_solved(answer.status), problem.target, 0)
     cost = jnp.zeros_like(answer.weights) if problem.cost is None else problem.cost / unit / unit
     weights, residual = _solve_kkt(limits, problem, answer, (-cost, -query / unit), known=True)
-    values = _values(limits, problem, answer)
+    values = _values(limits, problem, lax.stop_gradient(answer))
     point = carrying(values.point, query - unit * residual)
     return Projection(
         weights, point, carrying(values.distance, unit * _norm(residual)[0])
@@ -168,16 +168,17 @@ def _backward(limits: Limits, saved: _Saved, cotangent: Projection) -> tuple[Pro
     else:
         along, across = None, -of_residual
 
-    points = outer(weights, across)
-    if along is not None:
-        points += outer(along, residual)
+    # Written as one product, its sum over the queries that share a hull becomes one product too.
+    left = [weights] if along is None else [weights, along]
+    points = matmul(jnp.stack(left, 1), jnp.stack([across, residual][: len(left)]))
     if problem.mask is not None:
         points = jnp.where(problem.mask[:, None], points, 0)
     of_cost = jnp.zeros_like(weights) if along is None else -along / answer.unit
+    of_query = jnp.where(answer.status == Status.EMPTY.value, 0, of_point - across)
     gradient = Problem(
         points=points,
-        query=jnp.where(answer.status == Status.EMPTY.value, 0, of_point - across),
-        ridge=None if problem.ridge is None else dot(of_cost, weights),
+        query=None if problem.query is None else of_query,
+        ridge=None if problem.ridge is None else matmul(of_cost, weights),
         cost=None if problem.cost is None else of_cost,
         curvature=None if problem.curvature is None else outer(of_cost, weights),
         cone=problem.cone,

@@ -19,7 +19,7 @@ class Problem(eqx.Module):
     """
 
     points: Array
-    query: Array
+    query: Array | None = None  # The origin.
     mask: Array | None = None
     ridge: Array | None = None
     cost: Array | None = None
@@ -27,6 +27,12 @@ class Problem(eqx.Module):
     curvature: Array | None = None
     cone: bool = eqx.field(static=True, default=False)
     tangent: bool = eqx.field(static=True, default=False)
+
+    @property
+    def target(self) -> Array:
+        return (
+            jnp.zeros(self.points.shape[1], self.points.dtype) if self.query is None else self.query
+        )
 
     @property
     def kept(self) -> Array:
@@ -43,6 +49,7 @@ class Problem(eqx.Module):
 
 class Answer(NamedTuple):
     weights: Array  # (m,)
+    point: Array  # (n,)
     residual: Array  # (n,): query − point.
     unit: Array  # A length on the scale of the face and the residual.
     status: Array

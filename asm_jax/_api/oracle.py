@@ -10,7 +10,7 @@ from jax import Array, lax
 from asm_jax._api.inputs import Arguments, Input, array
 from asm_jax._api.results import OracleSolution, delivered, flagged, reported_gap
 from asm_jax._api.solver import DEFAULT, Solver, limits_of
-from asm_jax._arrays import argmax, dot, take
+from asm_jax._arrays import argmax, matmul, take
 from asm_jax._derivative import differentiable
 from asm_jax._method import oracle as oracles
 from asm_jax._method.loop import Limits
@@ -92,13 +92,13 @@ def _solve(
     finite = jnp.all(jnp.isfinite(vertices)) & jnp.all(jnp.isfinite(furthest + residual))
     status = jnp.where(finite, status, Status.NONFINITE.value)
 
-    answer = Answer(basis.weights, residual, unit, status, steps)
+    answer = Answer(basis.weights, matmul(basis.weights, vertices), residual, unit, status, steps)
     face = Problem(vertices, query, held)
     weights, point, distance = differentiable(face, answer, limits, solver.autodiff)
     solution = OracleSolution(
         status=status,
         steps=steps,
-        gap=reported_gap(dot(furthest - point, residual / unit) * unit, status),
+        gap=reported_gap(matmul(furthest - point, residual / unit) * unit, status),
         point=flagged(point, status),
         distance=flagged(distance, status),
         vertices=flagged(vertices, status),

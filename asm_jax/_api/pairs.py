@@ -84,8 +84,8 @@ def _solution(
     (basis, residual, status, steps), unit = search_pair(a, b, warm, limits)
     held = basis.weights > 0
     from_a, from_b = a.points[basis.labels[:, 0]], b.points[basis.labels[:, 1]]
-    face = Problem(from_a - from_b, jnp.zeros_like(residual), held)
-    answer = Answer(basis.weights, residual, unit, status, steps)
+    face = Problem(from_a - from_b, mask=held)
+    answer = Answer(basis.weights, -residual, residual, unit, status, steps)
     weights, _, distance = differentiable(face, answer, limits, solver.autodiff)
 
     def point(rows: Array) -> Array:

@@ -107,7 +107,6 @@ def _call(
 @partial(jax.jit, static_argnums=(1, 2, 3, 4))
 def _solve(arrays: Any, cone: bool, limits: Limits, solver: Solver, dtype: Any) -> Solution:
     def one(points: Array, query: Any, mask: Any, ridge: Any, hint: Any) -> Solution:
-        query = jnp.zeros(points.shape[1], points.dtype) if query is None else query
         problem = Problem(points, query, mask, ridge, cone=cone)
         answer = search(Problem(points, query, mask, ridge, hint=hint, cone=cone), limits)
         return solution(problem, answer, differentiable(problem, answer, limits, solver.autodiff))
@@ -121,7 +120,7 @@ def solution(problem: Problem, answer: Answer, projection: Projection) -> Soluti
         status=status,
         steps=answer.steps,
         gap=reported_gap(_gap(*lax.stop_gradient((problem, answer))), status),
-        point=flagged(projection.point, status, problem.query),
+        point=flagged(projection.point, status, problem.target),
         weights=flagged(projection.weights, status),
         distance=flagged(projection.distance, status, jnp.inf),
     )

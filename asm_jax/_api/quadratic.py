@@ -11,7 +11,7 @@ from jax import Array, lax
 from asm_jax._api.inputs import Arguments, Input, over_batch
 from asm_jax._api.results import QPSolution, delivered, flagged, reported_gap
 from asm_jax._api.solver import DEFAULT, Solver, limits_of
-from asm_jax._arrays import dot, matmul, nonzero
+from asm_jax._arrays import matmul, nonzero
 from asm_jax._derivative import differentiable
 from asm_jax._method import tolerance
 from asm_jax._method.loop import Limits
@@ -83,9 +83,9 @@ def _one(
     unit_gram, unit_cost = gram / scale, jnp.where(affordable, cost, 0) / scale
 
     rows = cholesky(unit_gram)
-    problem = Problem(rows, jnp.zeros_like(cost), affordable, cost=unit_cost)
+    problem = Problem(rows, mask=affordable, cost=unit_cost)
     if linear is None:
-        problem = Problem(rows, problem.query, mask)
+        problem = Problem(rows, mask=mask)
     answer = search(dataclasses.replace(problem, hint=hint), limits)
     passed = _optimal(*lax.stop_gradient((unit_gram, unit_cost)), problem, answer.weights, limits)
     refuted = (answer.status == Status.SUCCESS.value) & ~passed
@@ -98,13 +98,13 @@ def _one(
     ).weights
     pull = matmul(gram, weights)
     slopes = pull + cost
-    gap = dot(weights, slopes) - jnp.min(jnp.where(kept, slopes, jnp.inf))
+    gap = matmul(weights, slopes) - jnp.min(jnp.where(kept, slopes, jnp.inf))
     return QPSolution(
         status=status,
         steps=answer.steps,
         gap=reported_gap(gap, status),
         weights=flagged(weights, status),
-        value=flagged(dot(weights, pull / 2 + cost) + least, status, jnp.inf),
+        value=flagged(matmul(weights, pull / 2 + cost) + least, status, jnp.inf),
     )
 
 
@@ -118,7 +118,7 @@ def _optimal(gram: Array, cost: Array, problem: Problem, weights: Array, limits:
     misfit = jnp.abs(gram - matmul(problem.points, problem.points.T))
     slopes = matmul(gram, weights) + cost
     lengths = jnp.sqrt(jnp.abs(jnp.diagonal(gram)))
-    sizes = lengths * dot(weights, lengths) + cost
+    sizes = lengths * matmul(weights, lengths) + cost
     allowed = max(rounding, 4 * limits.rtol) * sizes + matmul(misfit, weights)
-    level = dot(weights, slopes - allowed)
+    level = matmul(weights, slopes - allowed)
     return (jnp.max(misfit) <= rounding) & jnp.all((slopes + allowed >= level) | ~problem.kept)

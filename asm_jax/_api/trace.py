@@ -15,10 +15,10 @@ from asm_jax._api.solver import DEFAULT, Solver, limits_of
 from asm_jax._arrays import argmax, length, norm, positions, put, take
 from asm_jax._derivative import differentiable
 from asm_jax._method import loop, tolerance
-from asm_jax._method.points import PointList, point_list
+from asm_jax._method.points import PointList, answer_of, point_list
 from asm_jax._method.source import Frame, Mixture, Vertex
 from asm_jax._method.step import State
-from asm_jax._problem import Answer, Problem
+from asm_jax._problem import Problem
 
 
 def trace(
@@ -89,7 +89,7 @@ class Ruled(eqx.Module):
 
 @partial(jax.jit, static_argnums=(1, 2, 3, 4))
 def _trace(points: Array, rule: str, limits: loop.Limits, solver: Solver, dtype: Any) -> Trace:
-    problem = Problem(lax.stop_gradient(points), jnp.zeros(points.shape[1], points.dtype))
+    problem = Problem(lax.stop_gradient(points))
     source = Ruled(point_list(problem), rule, limits.rtol)
 
     def observe(log: tuple[Any, Array], before: State, after: State) -> tuple[Any, Array]:
@@ -106,7 +106,7 @@ def _trace(points: Array, rule: str, limits: loop.Limits, solver: Solver, dtype:
     log = (counts.astype(points.dtype), counts, counts), counts[0]
     start = source.points.start(None)
     outcome, (columns, count) = loop.run_observed(source, start, limits, 0, observe, log)
-    answer = Answer(outcome.mixture.weights, outcome.residual, source.frame.unit, *outcome[2:])
+    answer = answer_of(problem, source.points, outcome)
     result = solution(problem, answer, differentiable(problem, answer, limits, "reverse"))
 
     recorded, last = positions(counts) < count, jnp.maximum(count - 1, 0)

@@ -6,7 +6,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from asm_jax._arrays import argmax, dot, matmul, nonzero, norm, outer, positions, put, take, varying
+from asm_jax._arrays import (
+    argmax,
+    dot,
+    matmul,
+    nonzero,
+    norm,
+    outer,
+    positions,
+    put,
+    take,
+    total,
+    varying,
+)
 from asm_jax._method import tolerance
 from asm_jax._method.source import Frame, Mixture, Source, Vertex
 
@@ -39,7 +51,7 @@ def factorise(source: Source, start: Mixture, capacity: int) -> tuple[Basis, Arr
         weights = jnp.where(larger.held & ~basis.held, take(waiting, index), weights)
         return larger, weights, put(waiting, index, jnp.zeros((), dtype))
 
-    count = jnp.minimum(jnp.sum(start.weights > 0, dtype=jnp.int32), capacity)
+    count = jnp.minimum(total(start.weights > 0), capacity)
     carry = varying((empty, square[0], start.weights), (source, start))
     return lax.fori_loop(jnp.int32(0), count, load, carry)[:2]
 

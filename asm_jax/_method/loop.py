@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from asm_jax._arrays import matmul, nonzero, norm, varying
+from asm_jax._arrays import every, largest, matmul, nonzero, norm, total, varying
 from asm_jax._method import basis as bases
 from asm_jax._method import tolerance
 from asm_jax._method.source import Frame, Mixture, Source
@@ -87,7 +87,7 @@ def begin(source: Source, so_far: Outcome, limits: Limits) -> State:
 
 
 def _normalised(weights: Array, frame: Frame) -> Array:
-    return weights if frame.lift is None else weights / nonzero(jnp.sum(weights))
+    return weights if frame.lift is None else weights / nonzero(total(weights))
 
 
 def advance(source: Source, state: State, limits: Limits) -> State:
@@ -111,14 +111,14 @@ def conclude(source: Source, state: State, limits: Limits) -> Outcome:
     actual = bases.target(basis, frame) - matmul(weights * vertices.length, vertices.row)
     defect = norm((actual - residual)[1:]) / nonzero(terms)
     tilts = tolerance.relative(matmul(vertices.row, residual), vertices.cost, residual, terms)
-    tilt = jnp.max(jnp.where(basis.held, jnp.abs(tilts), 0))
+    tilt = largest(jnp.where(basis.held, jnp.abs(tilts), 0))
 
     accepted = max(tolerance.ACCEPTED * tolerance.eps(terms), limits.rtol)
     optimal = (defect <= accepted) & (tilt <= accepted) & (state.violation <= accepted)
     optimal &= state.suitable & jnp.isfinite(terms * terms)
     status = jnp.int32(Status.INACCURATE)
     if limits.cramped:
-        full = jnp.all(basis.held) & (state.violation > accepted)
+        full = every(basis.held) & (state.violation > accepted)
         status = jnp.where(full, Status.CAPACITY.value, status)
     status = jnp.where(state.steps >= limits.max_steps, Status.MAX_STEPS.value, status)
     status = jnp.where(optimal, Status.SUCCESS.value, status)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from asm_jax._arrays import argmax, matmul, nonzero, row_sums, take
+from asm_jax._arrays import argmax, every, largest, matmul, nonzero, row_sums, some, take, total
 from asm_jax._method import loop
 from asm_jax._method.source import Frame, Mixture, Vertex, frame_of, lifted, warm_or_cold
 from asm_jax._status import Status
@@ -55,7 +55,7 @@ def _furthest(a: Hull, b: Hull, direction: Array) -> Array:
 
 def _middle(hull: Hull) -> Array:
     shares = hull.kept.astype(hull.points.dtype)
-    return matmul(shares / nonzero(jnp.sum(shares)), hull.rows)
+    return matmul(shares / nonzero(total(shares)), hull.rows)
 
 
 def solve(
@@ -66,12 +66,12 @@ def solve(
     centre = _furthest(a, b, apart / nonzero(row_sums(jnp.abs(apart))))
     offset = take(b.points, centre[1]) - take(a.points, centre[0])
     a, b = a.centred(centre[0]), b.centred(centre[1])
-    widths = [jnp.max(row_sums(jnp.abs(hull.rows))) for hull in (a, b)]
+    widths = [largest(row_sums(jnp.abs(hull.rows))) for hull in (a, b)]
     frame = frame_of(offset, (widths[0] + widths[1]) / (2 * len(offset) ** 0.5))
 
-    filled = jnp.any(a.kept) & jnp.any(b.kept)
+    filled = some(a.kept) & some(b.kept)
     status = jnp.where(filled, Status.SUCCESS.value, jnp.int32(Status.EMPTY))
-    finite = jnp.all(jnp.isfinite(apart)) & (jnp.isfinite(frame.unit) | ~filled)
+    finite = every(jnp.isfinite(apart)) & (jnp.isfinite(frame.unit) | ~filled)
     status = jnp.where(finite, status, Status.NONFINITE.value)
 
     if warm is not None:

@@ -5,7 +5,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from asm_jax._arrays import argmax, length, matmul, nonzero, positions, put, take, varying
+from asm_jax._arrays import (
+    argmax,
+    every,
+    largest,
+    length,
+    matmul,
+    nonzero,
+    positions,
+    put,
+    some,
+    take,
+    varying,
+)
 from asm_jax._method import basis as bases
 from asm_jax._method import loop, tolerance
 from asm_jax._method.source import Frame, Mixture, Vertex, prepend, usable
@@ -58,7 +70,7 @@ class PointList(NamedTuple):
         # The rounding error of a much longer vertex could hide that the centre is nearer.
         near = (self.lengths * tolerance.eps(hint) < 1) | (self.frame.lift is None)
         warm = jnp.where(self.kept & near, usable(hint), 0)
-        return Mixture(labels, jnp.where(jnp.any(warm > 0), warm, cold))
+        return Mixture(labels, jnp.where(some(warm > 0), warm, cold))
 
 
 def scatter(mixture: Mixture, size: int) -> Array:
@@ -74,7 +86,7 @@ def scatter(mixture: Mixture, size: int) -> Array:
 
 def point_list(problem: Problem) -> PointList:
     """Lift and scale the points."""
-    points, query, kept, cost = problem.rows, problem.query, problem.kept, problem.cost
+    points, query, kept, cost = problem.rows, problem.target, problem.kept, problem.cost
     root_ridge = None if problem.ridge is None else jnp.sqrt(problem.ridge)
 
     def with_ridge(size: Array) -> Array:
@@ -102,8 +114,8 @@ def point_list(problem: Problem) -> PointList:
     costs = None if cost is None else jnp.where(kept, cost * scales / unit, 0)
 
     # NaN and infinity in the points, the query or the ridge all end up in these two.
-    finite = jnp.all(jnp.isfinite(lengths)) & jnp.isfinite(with_ridge(reach))
-    status = jnp.where(jnp.any(kept) | problem.cone, Status.SUCCESS.value, jnp.int32(Status.EMPTY))
+    finite = every(jnp.isfinite(lengths)) & jnp.isfinite(with_ridge(reach))
+    status = jnp.where(some(kept) | problem.cone, Status.SUCCESS.value, jnp.int32(Status.EMPTY))
     status = jnp.where(finite, status, Status.NONFINITE.value)
     rows = points * scales[:, None]
     return PointList(frame, status, rows, lift * scales, lengths / unit, costs, kept, centre)
@@ -114,7 +126,7 @@ def _centre(problem: Problem) -> Array:
     if problem.tangent:
         assert problem.hint is not None
         return argmax(problem.hint)
-    loss = length(problem.rows - problem.query[None])
+    loss = length(problem.rows - problem.target[None])
     if problem.cost is not None:
         loss = loss * loss / 2 + problem.cost
     return argmax(jnp.where(problem.kept, -loss, -jnp.inf))
@@ -122,12 +134,12 @@ def _centre(problem: Problem) -> Array:
 
 def _lift(problem: Problem, radii: Array, reach: Array, cost: Array | None) -> Array:
     """The finest scale that matters: a larger lift would make short rows parallel."""
-    width = jnp.max(radii)
+    width = largest(radii)
     if problem.tangent:
         reach = jnp.min(jnp.where(radii > 0, radii, width))
     elif cost is not None:
         # How far the costs alone would pull the point toward each vertex.
-        reach = jnp.maximum(reach, jnp.max(jnp.where(radii > 0, -cost / nonzero(radii), 0)))
+        reach = jnp.maximum(reach, largest(jnp.where(radii > 0, -cost / nonzero(radii), 0)))
     lift = jnp.minimum(width, reach)
     return nonzero(jnp.where(lift > 0, lift, jnp.maximum(width, reach)))
 
@@ -135,15 +147,25 @@ def _lift(problem: Problem, radii: Array, reach: Array, cost: Array | None) -> A
 def solve(problem: Problem, limits: loop.Limits, steps: Array | int = 0) -> Answer:
     """Solve by the method alone, after `steps` spent on the hint."""
     source = point_list(problem)
-    unit = source.frame.unit
     if problem.tangent:
         assert problem.hint is not None
-        face = Mixture(positions(problem.hint), problem.hint)
-        basis, weights = bases.factorise(source, face, limits.capacity)
-        goal = bases.target(basis, source.frame)
-        weights, residual, _ = bases.project(basis, source.frame, jnp.zeros_like(weights), goal)
-        change = Mixture(basis.vertices.label, weights / nonzero(basis.vertices.length))
-        residual = residual[1 : len(source.frame.target)]
-        return Answer(source.record(change).weights, residual, unit, source.status, jnp.int32(0))
-    outcome = loop.run(source, source.start(problem.hint), limits, steps)
-    return Answer(outcome.mixture.weights, outcome.residual, unit, outcome.status, outcome.steps)
+        outcome = _tangent(source, problem.hint, limits.capacity)
+    else:
+        outcome = loop.run(source, source.start(problem.hint), limits, steps)
+    return answer_of(problem, source, outcome)
+
+
+def answer_of(problem: Problem, source: PointList, outcome: loop.Outcome) -> Answer:
+    (_, weights), residual, status, steps = outcome
+    return Answer(
+        weights, matmul(weights, problem.rows), residual, source.frame.unit, status, steps
+    )
+
+
+def _tangent(source: PointList, face: Array, capacity: int) -> loop.Outcome:
+    """One projection onto the directions within the face."""
+    basis, weights = bases.factorise(source, Mixture(positions(face), face), capacity)
+    goal = bases.target(basis, source.frame)
+    weights, residual, _ = bases.project(basis, source.frame, jnp.zeros_like(weights), goal)
+    change = source.record(Mixture(basis.vertices.label, weights / nonzero(basis.vertices.length)))
+    return loop.Outcome(change, residual[1 : len(source.frame.target)], source.status, jnp.int32(0))

@@ -10,7 +10,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from asm_jax._arrays import argmax, dot, matmul, nonzero, positions, select, take, when
+from asm_jax._arrays import (
+    argmax,
+    dot,
+    every,
+    matmul,
+    nonzero,
+    positions,
+    select,
+    some,
+    take,
+    total,
+    when,
+)
 from asm_jax._method import basis as bases
 from asm_jax._method import tolerance
 from asm_jax._method.basis import Basis
@@ -32,7 +44,7 @@ class State(NamedTuple):
 
 def step(source: Source, state: State, max_steps: int, threshold: Array) -> State:
     basis, frame = state.basis, source.frame
-    size = jnp.sum(basis.held, dtype=jnp.int32)
+    size = total(basis.held)
 
     # Steps 1 and 4a: project onto the affine subspace of the basis.
     affine, residual, worn = bases.project(basis, frame, state.weights, state.residual)
@@ -42,7 +54,7 @@ def step(source: Source, state: State, max_steps: int, threshold: Array) -> Stat
     # vertex always is, even if a distant query has drowned its weight in rounding error.
     if frame.lift is not None:
         affine = jnp.where(basis.held & (size == 1), basis.vertices.length, affine)
-    suitable = ~worn & ~jnp.any(basis.held & (affine <= 0))
+    suitable = ~worn & ~some(basis.held & (affine <= 0))
     weights, residual = select(suitable, (affine, residual), (state.weights, state.residual))
 
     # Step 2: a suitable basis is optimal unless some vertex violates the conditions.
@@ -69,12 +81,12 @@ def step(source: Source, state: State, max_steps: int, threshold: Array) -> Stat
 
     # Step 3: the violating vertex joins the basis.
     smaller = basis.held
-    basis = when(entering & ~jnp.all(smaller), lambda basis: bases.add(basis, frame, vertex), basis)
+    basis = when(entering & ~every(smaller), lambda basis: bases.add(basis, frame, vertex), basis)
     joined = basis.held & ~smaller
     if vertex.cost is not None:
         weights, residual = jnp.where(joined, far, weights), residual - far * vertex.row
 
-    moved = leaving | jnp.any(joined)
+    moved = leaving | some(joined)
     steps, dropped = state.steps + moved.astype(jnp.int32), state.dropped | leaving
     return State(basis, weights, residual, steps, moved, dropped, worn, suitable, violation)
 

@@ -7,7 +7,7 @@ length. A gap of eps × scale² would be too weak a test, as it allows an error 
 import jax.numpy as jnp
 from jax import Array
 
-from asm_jax._arrays import nonzero, norm
+from asm_jax._arrays import nonzero, norm, total
 
 VIOLATION = 4.0
 """A vertex enters if it violates optimality by more. A smaller factor admits noise, and cycles."""
@@ -28,7 +28,7 @@ def eps(x: Array) -> float:
 
 def magnitude(weights: Array, target: Array) -> Array:
     """The size of the terms whose sum is the residual, for weights on unit rows."""
-    return jnp.sum(weights) + norm(target)
+    return total(weights) + norm(target)
 
 
 def negligible(residual: Array, terms: Array) -> Array:
@@ -37,7 +37,7 @@ def negligible(residual: Array, terms: Array) -> Array:
 
 def worn(move: Array, repair: Array, residual: Array, weights: Array) -> Array:
     """Whether a `move` needed so large a `repair` that the repair's own error will matter."""
-    rough = (16 * repair > move) | (repair * repair > eps(move) * jnp.sum(weights) * move)
+    rough = (16 * repair > move) | (repair * repair > eps(move) * total(weights) * move)
     return rough & (repair > DEPENDENT * eps(move) * norm(residual))
 
 

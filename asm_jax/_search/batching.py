@@ -6,6 +6,7 @@ On one CPU it is several times faster to finish each problem while it is in the 
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,47 +14,31 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from asm_jax._arrays import take
-from asm_jax._search.kernel import as_one_kernel
+from asm_jax._arrays import put, take, varying, when
+from asm_jax._search.kernel import as_one_kernel, on_one_cpu
+from asm_jax._status import Status
+
+
+class Stage(NamedTuple):
+    function: Callable[..., Any]
+    fits_kernel: bool
 
 
 class Job(NamedTuple):
     """How to solve one problem, a pytree of arrays."""
 
-    solve: Callable[[Any], Any]
-    fits_kernel: bool
-    # Stands in for `solve` where that may not be vectorised.
-    vectorisable: Callable[[Any], Any] | None = None
-
-
-def on_one_cpu() -> bool:
-    """Whether the code being traced is sure to run on a single CPU device.
-
-    Elsewhere a sequential map would leave an accelerator idle or gather a sharded batch. An array
-    need not show its sharding while it is traced, so any second device counts, except inside a
-    `shard_map` over the whole mesh.
-    """
-    mesh = jax.sharding.get_abstract_mesh()
-    alone = jax.device_count() == 1 if mesh.empty else mesh.are_all_axes_manual
-    return jax.default_backend() == "cpu" and alone
+    solve: Stage  # From the problem to its answer.
+    mend: Stage | None = None  # From both, if the answer's `status` is not `SUCCESS`, to a new one.
 
 
 def dispatch(job: Job, problem: Any) -> Any:
     """Solve one problem, in a way that stays fast under any number of `vmap`s."""
     if on_one_cpu():
         return _sequential(job, 0)(problem)
-    if job.vectorisable is None:
-        return job.solve(problem)
-    vectorisable = job.vectorisable
-    alone = custom_vmap(job.solve)
-
-    @alone.def_vmap
-    def _(size: int, batched: list[Any], problem: Any) -> tuple[Any, Any]:
-        axes = jax.tree.map(lambda mapped: 0 if mapped else None, batched)
-        answer = jax.vmap(vectorisable, tuple(axes))(problem)
-        return answer, jax.tree.map(lambda _: True, answer)
-
-    return alone(problem)
+    answer = job.solve.function(problem)
+    if job.mend is None:
+        return answer
+    return when(answer.status != Status.SUCCESS.value, partial(job.mend.function, problem), answer)
 
 
 def _sequential(job: Job, rank: int) -> Callable[[Any], Any]:
@@ -62,21 +47,18 @@ def _sequential(job: Job, rank: int) -> Callable[[Any], Any]:
     @custom_vmap
     def run(problems: Any) -> Any:
         batch = jnp.broadcast_shapes(*(x.shape[:rank] for x in jax.tree.leaves(problems)))
-
-        def solve_all(problems: Any) -> Any:
-            if math.prod(batch) == 1:
-                return job.solve(jax.tree.map(lambda x: x.reshape(x.shape[rank:]), problems))
-            indices = lax.iota(jnp.int32, math.prod(batch))
-            return lax.map(lambda i: job.solve(_pick(problems, batch, i)), indices)
-
         if math.prod(batch) == 0:
             one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[rank:], x.dtype), problems)
-            return jax.tree.map(
-                lambda x: jnp.zeros(batch + x.shape, x.dtype), jax.eval_shape(job.solve, one)
+            blank = jax.eval_shape(job.solve.function, one)
+            return jax.tree.map(lambda x: jnp.zeros(batch + x.shape, x.dtype), blank)
+        answers = _run(job.solve, _solve_all, batch, problems)
+        if (mend := job.mend) is not None:
+            # A kernel of its own compiles much sooner than one that holds both stages.
+            failed = jnp.any(answers.status != Status.SUCCESS.value)
+            answers = lax.cond(
+                failed, partial(_run, mend, _mend_all, batch, problems), lambda x: x, answers
             )
-        answers = as_one_kernel(solve_all, problems) if job.fits_kernel else solve_all(problems)
-        lead = int(math.prod(batch) > 1)
-        return jax.tree.map(lambda x: x.reshape(batch + x.shape[lead:]), answers)
+        return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), answers)
 
     @run.def_vmap
     def _(size: int, batched: list[Any], problems: Any) -> tuple[Any, Any]:
@@ -87,11 +69,50 @@ def _sequential(job: Job, rank: int) -> Callable[[Any], Any]:
     return run
 
 
+def _run(stage: Stage, loop: Callable[..., Any], batch: tuple[int, ...], *arrays: Any) -> Any:
+    def whole(arrays: Any) -> Any:
+        return loop(stage.function, batch, *arrays)
+
+    return as_one_kernel(whole, arrays) if stage.fits_kernel else whole(arrays)
+
+
+def _solve_all(solve: Callable[..., Any], batch: tuple[int, ...], problems: Any) -> Any:
+    if math.prod(batch) == 1:
+        return jax.tree.map(lambda x: x[None], solve(_pick(problems, batch, jnp.int32(0))))
+    return lax.map(
+        lambda i: solve(_pick(problems, batch, i)), lax.iota(jnp.int32, math.prod(batch))
+    )
+
+
+def _mend_all(mend: Callable[..., Any], batch: tuple[int, ...], problems: Any, answers: Any) -> Any:
+    """Visit only the failures, so that one of them costs the others nothing."""
+    count, statuses = math.prod(batch), answers.status
+
+    def next_failure(index: Array) -> Array:
+        def passed(i: Array) -> Array:
+            return (i < count) & (take(statuses, i) == Status.SUCCESS.value)
+
+        return lax.while_loop(passed, lambda i: i + 1, varying(index, statuses))
+
+    def mend_one(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        index, answers = carry
+        better = mend(
+            _pick(problems, batch, index), jax.tree.map(lambda x: take(x, index), answers)
+        )
+        return next_failure(index + 1), jax.tree.map(lambda x, y: put(x, index, y), answers, better)
+
+    return lax.while_loop(lambda c: c[0] < count, mend_one, (next_failure(jnp.int32(0)), answers))[
+        1
+    ]
+
+
 def _pick(problems: Any, batch: tuple[int, ...], index: Array) -> Any:
     """One problem of the batch, by its flat index. Shared leaves are never broadcast."""
 
     def pick(leaf: Array) -> Array:
         own, shape = leaf.shape[: len(batch)], leaf.shape[len(batch) :]
+        if math.prod(own) == 1:
+            return leaf.reshape(shape)
         flat = index
         if own != batch:
             flat = jnp.int32(0)

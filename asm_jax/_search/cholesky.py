@@ -3,9 +3,18 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from asm_jax._arrays import argmax, matmul, nonzero, positions, put, take, varying
+from asm_jax._arrays import (
+    argmax,
+    matmul,
+    nonzero,
+    positions,
+    put,
+    some,
+    take,
+    varying,
+)
 from asm_jax._method import tolerance
-from asm_jax._search.batching import Job, dispatch
+from asm_jax._search.batching import Job, Stage, dispatch
 from asm_jax._search.kernel import LONG_REDUCTION
 
 # A squared height within this many rounding errors of its point's squared length is noise.
@@ -17,7 +26,7 @@ def cholesky(gram: Array) -> Array:
 
     Column i is the direction that point i adds to those before it, or 0 if it adds none.
     """
-    return dispatch(Job(_cholesky, len(gram) < LONG_REDUCTION), lax.stop_gradient(gram))
+    return dispatch(Job(Stage(_cholesky, len(gram) < LONG_REDUCTION)), lax.stop_gradient(gram))
 
 
 def _cholesky(gram: Array) -> Array:
@@ -36,4 +45,4 @@ def _cholesky(gram: Array) -> Array:
         return put(columns, pivot, column), jnp.where(here, -jnp.inf, heights - column * column)
 
     carry = varying((jnp.zeros_like(gram), diagonal), gram)
-    return lax.while_loop(lambda carry: jnp.any(carry[1] > noise), eliminate, carry)[0].T
+    return lax.while_loop(lambda carry: some(carry[1] > noise), eliminate, carry)[0].T

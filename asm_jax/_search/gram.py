@@ -10,11 +10,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from asm_jax._arrays import argmax, matmul, positions, take, varying
+from asm_jax._arrays import argmax, matmul, norm, positions, take, varying
 from asm_jax._problem import Problem
 
 # XLA is several times faster on a short, very wide product in blocks that stay in the cache.
 BLOCK = 4096
+
+# Up to this many multiplications, a Gram matrix is cheaper written out than made by a library.
+TINY = 512
+
+
+class Products(NamedTuple):
+    gram: Array
+    pull: Array  # Of the points with the query.
 
 
 class Quadratic(NamedTuple):
@@ -35,6 +43,12 @@ class Quadratic(NamedTuple):
         )
         return jnp.sqrt(jnp.maximum(squares, 0))
 
+    def reach(self, problem: Problem) -> Array:
+        """The query's distance from the same place."""
+        if problem.cone or problem.tangent:
+            return norm(problem.target)
+        return norm(problem.target - take(problem.rows, self.centre))
+
 
 class Guess(NamedTuple):
     weights: Array
@@ -43,12 +57,16 @@ class Guess(NamedTuple):
     correction: Callable[[Array], Array]  # From slopes to the change of weights that levels them.
 
 
-def gram_of(rows: Array) -> Array:
-    """`rows @ rows.T`."""
+def products(problem: Problem) -> Products:
+    rows = problem.rows
     m, n = rows.shape
-    if m * m * n <= 512:
-        return jnp.sum(rows[:, None] * rows[None], -1)
-    return sum_over_blocks(lambda block: matmul(block, block.T), rows)
+    if m * m * n <= TINY:
+        gram = jnp.sum(rows[:, None] * rows[None], -1)
+    else:
+        gram = sum_over_blocks(lambda block: matmul(block, block.T), rows)
+    return Products(
+        gram, jnp.zeros(m, rows.dtype) if problem.query is None else matmul(rows, problem.query)
+    )
 
 
 def sum_over_blocks(function: Callable[[Array], Array], rows: Array) -> Array:
@@ -64,12 +82,12 @@ def sum_over_blocks(function: Callable[[Array], Array], rows: Array) -> Array:
     return lax.fori_loop(0, n // BLOCK, accumulate, varying(rest, rows))
 
 
-def quadratic(problem: Problem, gram: Array) -> Quadratic:
+def quadratic(problem: Problem, made: Products) -> Quadratic:
+    gram, pull = made
     index = positions(gram)
     if problem.ridge is not None:
         gram = gram + jnp.where(index[:, None] == index[None], problem.ridge, 0)
     diagonal = gram.ravel()[:: len(gram) + 1]
-    pull = matmul(problem.rows, problem.query)
     pull = pull if problem.cost is None else pull - problem.cost
     merit = problem.hint if problem.tangent else pull - diagonal / 2
     assert merit is not None

@@ -13,6 +13,8 @@ from typing import TypeVar
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from asm_jax._arrays import witness
+
 T = TypeVar("T")
 U = TypeVar("U")
 
@@ -23,8 +25,29 @@ LONG_REDUCTION = 4096
 SUPPORTED = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
 
 
+def on_one_cpu() -> bool:
+    """Whether the code being traced is sure to run on a single CPU device.
+
+    Elsewhere a sequential map would leave an accelerator idle or gather a sharded batch. An array
+    need not show its sharding while it is traced, so any second device counts, except inside a
+    `shard_map` over the whole mesh.
+    """
+    mesh = jax.sharding.get_abstract_mesh()
+    alone = jax.device_count() == 1 if mesh.empty else mesh.are_all_axes_manual
+    return jax.default_backend() == "cpu" and alone
+
+
 def as_one_kernel(function: Callable[[T], U], argument: T) -> U:
-    if not SUPPORTED:
+    """`function(argument)`. The function must not close over arrays."""
+    if not (SUPPORTED and on_one_cpu()):
         return function(argument)
-    result = jax.jit(function)(argument)
-    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")  # pyright: ignore
+
+    # XLA aborts if it simplifies away every use of a kernel's input. So one more result reads
+    # them all, and a barrier keeps that result alive.
+    def kernel(argument: T) -> tuple[U, jax.Array]:
+        return function(argument), witness(argument)
+
+    marked = set_xla_metadata(
+        jax.jit(kernel)(argument), xla_cpu_small_call="true", inlineable="false"
+    )
+    return jax.lax.optimization_barrier(marked)[0]  # pyright: ignore

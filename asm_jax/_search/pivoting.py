@@ -1,115 +1,191 @@
-"""Guess the basis by running the method on the Gram matrix, where a step is one pivot."""
+"""Guess the basis by running the method on the Gram matrix, where a step is one pivot.
 
+Swept on the basis, the Gram matrix becomes a tableau. For a vertex outside the basis its diagonal
+holds the squared height over the affine hull, and its right side the violation of optimality.
+For one inside they hold minus the inverse KKT matrix and the weight, each times the vertex's
+`scale`. A pivot changes the tableau by a matrix of rank one. That change is only logged, because
+a step needs just one row, and the log is usually far smaller than the matrix.
+"""
+
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from asm_jax._arrays import argmax, matmul, nonzero, outer, positions, take, varying
+from asm_jax._arrays import dot, largest, matmul, nonzero, positions, put, take, varying
 from asm_jax._method import tolerance
-from asm_jax._method.step import step_back
 from asm_jax._problem import Problem
 from asm_jax._search.gram import Guess, Quadratic
+from asm_jax._search.kernel import as_one_kernel
 
-# A squared height over the basis below this many rounding errors is too uncertain to pivot on.
+# A squared height below this many rounding errors is too uncertain to pivot on.
 SMALLEST_PIVOT = 64
+
+# The log is read this many entries at a time.
+STRIDE = 4
 
 
 class Tableau(NamedTuple):
-    """The Gram matrix, swept on the basis.
-
-    On the basis, `matrix` is minus the inverse of the face's KKT matrix and `values` are the
-    weights of the affine projection. Off it, `diagonal` holds each vertex's squared height over
-    the affine hull, and `values` its violation of the optimality conditions.
-    """
-
-    matrix: Array
     diagonal: Array
     values: Array
     basis: Array
-
-
-def first_tableau(problem: Problem, form: Quadratic) -> Tableau:
-    """The tableau of the centre alone, or of a cone's empty basis."""
-    if problem.cone:
-        return Tableau(form.gram, form.diagonal, form.pull, jnp.zeros_like(form.kept))
-    here = positions(form.pull) == form.centre
-    row = take(form.gram, form.centre)
-    row_less_corner = row - take(row, form.centre)
-    matrix = form.gram - row[:, None] - row_less_corner[None]
-    matrix = jnp.where(
-        here[:, None] | here[None], (here[:, None] ^ here[None]).astype(row.dtype), matrix
-    )
-    total = 0 if problem.tangent else 1
-    values = form.pull - take(form.pull, form.centre) - total * row_less_corner
-    return Tableau(
-        matrix, form.diagonal - row - row_less_corner, jnp.where(here, total, values), here
-    )
-
-
-def pivot(tableau: Tableau, index: Array) -> Tableau:
-    """Move one vertex into the basis, or out of it."""
-    matrix, diagonal, values, basis = tableau
-    here = positions(values) == index
-    column = jnp.where(here, jnp.where(basis, 1, -1).astype(values.dtype), take(matrix, index))
-    scaled = column / nonzero(take(diagonal, index))
-    others = (~here).astype(values.dtype)
-    return Tableau(
-        matrix * outer(others, others) - outer(scaled, column),
-        diagonal * others - scaled * column,
-        values * others - scaled * take(values, index),
-        basis ^ here,
-    )
+    # The pivots so far have subtracted outer(column, column) × reciprocal from the matrix.
+    columns: Array  # (room, m)
+    reciprocals: Array
+    count: Array
 
 
 class _State(NamedTuple):
     tableau: Tableau
-    weights: Array
-    hinted: Array
-    index: Array  # The next pivot, or −1 for none.
+    hinted: Array | None  # Still to be loaded.
+    choice: Array  # The next pivot's kind, merit and index, from the high bits down. 0 for none.
     steps: Array
 
 
-def guess(problem: Problem, form: Quadratic, max_steps: int) -> Guess:
-    """Load the hinted vertices, then add and drop until the Gram matrix sees no violation."""
-    eps = tolerance.eps(form.pull)
-    noise = eps * (form.diagonal + jnp.abs(form.pull))
-    smallest = SMALLEST_PIVOT * eps * (form.diagonal + take(form.diagonal, form.centre))
-    max_steps = min(max_steps, 4 * len(noise) + 16)
+def guess(problem: Problem, form: Quadratic, max_steps: int, room: int, fold: bool) -> Guess:
+    """Load the hinted vertices, then add and drop until the Gram matrix sees no violation.
 
-    def choose(tableau: Tableau, weights: Array, hinted: Array, steps: Array) -> _State:
-        _, heights, values, basis = tableau
-        free = form.kept & ~basis & (heights > smallest)
-        hinted &= free
-        loading = jnp.any(hinted)
-        if problem.tangent:
-            index = jnp.where(loading, argmax(jnp.where(hinted, heights, 0)), -1)
-            return _State(tableau, weights, hinted, index, steps)
-        suitable = ~jnp.any(basis & (values <= 0))
-        stepped, leaving, _ = step_back(weights, values, basis)
-        weights = jnp.where(suitable, jnp.where(basis, values, 0), stepped)
-        # The vertex that lowers the distance most makes for fewer steps than the most violating.
-        gains = jnp.where(free & (values > noise), values * (values / nonzero(heights)), 0)
-        entering = argmax(gains)
-        index = jnp.where(suitable, jnp.where(take(gains, entering) > 0, entering, -1), leaving)
-        index = jnp.where(steps < max_steps, index, -1)
-        counted = index >= 0
-        if problem.hint is not None:
-            index, counted = jnp.where(loading, argmax(hinted), index), counted & ~loading
-            weights = jnp.where(loading, basis.astype(weights.dtype), weights)
-        return _State(tableau, weights, hinted, index, steps + counted.astype(jnp.int32))
+    The log has `room` entries. When it is full the guess ends, or if `fold`, one matrix product
+    applies the log to the matrix and empties it.
+    """
+    scale = nonzero(form.diagonal + take(form.diagonal, form.centre))
+    shift, tableau = _first_tableau(problem, form, scale, room)
+    hinted = None if problem.hint is None else problem.hint > 0
+    fill = partial(_fill, problem.tangent, max_steps)
+    state = _next(problem.tangent, max_steps, form, scale, tableau, hinted, jnp.int32(0))
+    state = varying(state, (problem, form))
 
-    def advance(state: _State) -> _State:
-        tableau = pivot(state.tableau, state.index)
-        return choose(tableau, state.weights, state.hinted, state.steps)
+    def fill_and_fold(carry: tuple[Array, _State]) -> tuple[Array, _State]:
+        matrix, state = carry
+        state = as_one_kernel(fill, (form._replace(gram=matrix), scale, shift, state))
+        full = state.tableau
+        matrix -= matmul(full.columns.T * full.reciprocals[None], full.columns)
+        emptied = full._replace(reciprocals=0 * full.reciprocals, count=0 * full.count)
+        return matrix, state._replace(tableau=emptied)
 
-    tableau = first_tableau(problem, form)
-    hinted = jnp.zeros_like(form.kept) if problem.hint is None else problem.hint > 0
-    state = choose(tableau, jnp.zeros_like(noise), hinted, jnp.int32(0))
-    state = lax.while_loop(lambda state: state.index >= 0, advance, varying(state, (problem, form)))
-    matrix, _, values, basis = state.tableau
+    if fold:
+        carry = (varying(form.gram, state), state)
+        matrix, state = lax.while_loop(lambda carry: carry[1].choice > 0, fill_and_fold, carry)
+    else:
+        matrix, state = form.gram, fill((form, scale, shift, state))
+    tableau = state.tableau
 
     def correction(slopes: Array) -> Array:
-        return jnp.where(basis, -matmul(matrix, jnp.where(basis, slopes, 0)), 0)
+        side = jnp.where(tableau.basis, slopes / scale, 0)
 
-    return Guess(jnp.where(basis, values, 0), basis, state.steps, correction)
+        def subtract(entry: Array, product: Array) -> Array:
+            column = take(tableau.columns, entry)
+            return product - dot(column, side) * take(tableau.reciprocals, entry) * column
+
+        # As a change of rank one, a pivot leaves the diagonal too large by twice the scale.
+        product = matmul(side, matrix) - dot(shift, side) - shift * dot(side, 1) - 2 * scale * side
+        product = lax.fori_loop(jnp.int32(0), tableau.count, subtract, product)
+        return jnp.where(tableau.basis, -product / scale, 0)
+
+    weights = jnp.where(tableau.basis, tableau.values / scale, 0)
+    return Guess(weights, tableau.basis, state.steps, correction)
+
+
+def _first_tableau(
+    problem: Problem, form: Quadratic, scale: Array, room: int
+) -> tuple[Array, Tableau]:
+    """The tableau of the centre alone, or of a cone's empty basis.
+
+    Its matrix is the Gram matrix less the first result along each axis.
+    """
+    log = jnp.zeros((room, len(scale)), scale.dtype), jnp.zeros(room, scale.dtype), jnp.int32(0)
+    if problem.cone:
+        return jnp.zeros_like(scale), Tableau(
+            form.diagonal, form.pull, jnp.zeros_like(form.kept), *log
+        )
+    here = positions(scale) == form.centre
+    row, corner = take(form.gram, form.centre), take(form.diagonal, form.centre)
+    values = form.pull - take(form.pull, form.centre)
+    values = (
+        jnp.where(here, 0, values)
+        if problem.tangent
+        else jnp.where(here, scale, values - row + corner)
+    )
+    diagonal = jnp.where(here, 0, form.diagonal - 2 * row + corner)
+    return row - corner / 2 - jnp.where(here, scale, 0), Tableau(diagonal, values, here, *log)
+
+
+def _pivot(tableau: Tableau, index: Array, row: Array, scale: Array) -> Tableau:
+    """Move one vertex into the basis, or out of it. `row` is its row before the logged pivots."""
+    diagonal, values, basis, columns, reciprocals, count = tableau
+
+    def replay(stride: Array, row: Array) -> Array:
+        for entry in (stride * STRIDE + i for i in range(STRIDE)):
+            column = take(columns, entry)
+            row -= take(column, index) * take(reciprocals, entry) * column
+        return row
+
+    row = lax.fori_loop(jnp.int32(0), lax.div(count + (STRIDE - 1), jnp.int32(STRIDE)), replay, row)
+    here = positions(values) == index
+    reciprocal = 1 / nonzero(take(diagonal, index))
+    column = jnp.where(here, diagonal + jnp.where(basis, scale, -scale), row)
+    return Tableau(
+        jnp.where(here, -scale * (scale * reciprocal), diagonal - column * (column * reciprocal)),
+        values - column * (take(values, index) * reciprocal),
+        basis ^ here,
+        put(columns, count, column),
+        put(reciprocals, count, reciprocal),
+        count + 1,
+    )
+
+
+_ADD, _DROP, _LOAD = 1, 2, 3
+_RANK = 29
+
+
+def _index_bits(m: int) -> int:
+    return 2 ** (m - 1).bit_length() - 1
+
+
+def _next(
+    tangent: bool,
+    max_steps: int,
+    form: Quadratic,
+    scale: Array,
+    tableau: Tableau,
+    hinted: Array | None,
+    steps: Array,
+) -> _State:
+    """Choose the next pivot.
+
+    One maximum over integers is several times faster than an argmax for each kind of pivot. The
+    vertex to drop is the one whose negative weight matters most. Unlike the ratio test that could
+    cycle, but a guess has a limit on its steps.
+    """
+    diagonal, values, basis = tableau[:3]
+    eps = tolerance.eps(values)
+    free = form.kept & ~basis & (diagonal > SMALLEST_PIVOT * eps * scale)
+    kind, merit = jnp.zeros_like(positions(values)), diagonal
+    if not tangent:
+        kind = jnp.where(free & (values > eps * (form.diagonal + jnp.abs(form.pull))), _ADD, kind)
+        kind = jnp.where(basis & (values <= 0), _DROP, kind)
+        kind = jnp.where(steps < max_steps, kind, 0)
+        merit = jnp.where(basis, values * (values / nonzero(diagonal)), values)
+    if hinted is not None:
+        hinted &= free
+        kind, merit = jnp.where(hinted, _LOAD, kind), jnp.where(hinted, diagonal, merit)
+    merit = jnp.abs(merit * (1 / take(scale, form.centre))).astype(jnp.float32)
+    bits = lax.bitcast_convert_type(merit, jnp.int32) >> (31 - _RANK)
+    choices = kind << _RANK | bits & ~_index_bits(len(values)) | positions(values)
+    return _State(tableau, hinted, largest(jnp.where(kind > 0, choices, 0)), steps)
+
+
+def _fill(tangent: bool, max_steps: int, given: tuple[Quadratic, Array, Array, _State]) -> _State:
+    """Pivot until there is nothing to choose, or the log is full."""
+    form, scale, shift, state = given
+    room = len(state.tableau.columns)
+
+    def advance(state: _State) -> _State:
+        index = state.choice & _index_bits(len(scale))
+        row = take(form.gram, index) - take(shift, index) - shift
+        steps = state.steps + (state.choice >> _RANK != _LOAD).astype(jnp.int32)
+        tableau = _pivot(state.tableau, index, row, scale)
+        return _next(tangent, max_steps, form, scale, tableau, state.hinted, steps)
+
+    return lax.while_loop(lambda s: (s.choice > 0) & (s.tableau.count < room), advance, state)

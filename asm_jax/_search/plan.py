@@ -8,73 +8,66 @@ from typing import Any
 import jax
 from jax import Array, lax
 
-from asm_jax._arrays import when
 from asm_jax._method import pairs, points
 from asm_jax._method.loop import Limits, Outcome
 from asm_jax._method.pairs import Hull
 from asm_jax._method.source import Mixture
 from asm_jax._problem import Answer, Problem
-from asm_jax._search import blocks, pivoting
-from asm_jax._search.batching import Job, dispatch
+from asm_jax._search import pivoting
+from asm_jax._search.batching import Job, Stage, dispatch
 from asm_jax._search.certify import certify
-from asm_jax._search.gram import Guess, Quadratic, gram_of, quadratic
+from asm_jax._search.gram import TINY, Products, products, quadratic
 from asm_jax._search.kernel import LONG_REDUCTION
-from asm_jax._status import Status
 
-Guesser = Callable[[Problem, Quadratic, int], Guess]
+# A Gram matrix pays, and stays small beside the points, up to this many vertices for each slot.
+GRAM_RATIO = 3
+
+# With more vertices than this, the log of pivots outgrows the cache, and is folded when it has
+# `FOLDED_ROOM` entries.
+FOLD_ABOVE = 256
+FOLDED_ROOM = 128
 
 
 def search(problem: Problem, limits: Limits, guess: bool = True) -> Answer:
     """Solve one problem. Nothing here is differentiated. Without `guess` it compiles sooner."""
     problem = lax.stop_gradient(problem)
     m, n = problem.points.shape
-    guesser = _guesser(m, n, limits) if guess else None
-    inside = m * m * n <= 512
-    gram = None if guesser is None or inside else gram_of(problem.rows)
     fits = max(m, 1 + n + limits.capacity) < LONG_REDUCTION
-    if guesser is blocks.guess:
-        job = Job(_solver(guesser, limits), False, _solver(None, limits))
-    else:
-        job = Job(_solver(guesser, limits), fits)
-    return dispatch(job, (problem, gram))
+    if not guess or limits.cramped or not 1 < m <= GRAM_RATIO * limits.capacity:
+        return dispatch(Job(Stage(_traced_once(points.solve, limits), fits)), problem)
+    first = Stage(_traced_once(_guess_and_certify, limits), fits and m <= FOLD_ABOVE)
+    job = Job(first, Stage(_traced_once(_finish, limits), fits))
+    # Made out here, the products of a hull that many queries share are made once.
+    return dispatch(job, (problem, None if m * m * n <= TINY else products(problem)))
 
 
 def search_pair(a: Hull, b: Hull, warm: Mixture | None, limits: Limits) -> tuple[Outcome, Array]:
     """Solve for one pair of hulls."""
     fits = max(len(a.points), *b.points.shape) + 1 < LONG_REDUCTION
-    return dispatch(Job(_pair_solver(limits), fits), lax.stop_gradient((a, b, warm)))
+    return dispatch(Job(Stage(_traced_once(_pair, limits), fits)), lax.stop_gradient((a, b, warm)))
 
 
 @cache
-def _pair_solver(limits: Limits) -> Callable[[Any], tuple[Outcome, Array]]:
-    return jax.jit(lambda given: pairs.solve(*given, limits=limits))
-
-
-def _guesser(m: int, n: int, limits: Limits) -> Guesser | None:
-    if limits.cramped or m == 1:
-        return None
-    if m > 256:
-        return blocks.guess if limits.capacity == m else None
-    return pivoting.guess if m <= 3 * limits.capacity else None
-
-
-@cache
-def _solver(
-    guesser: Guesser | None, limits: Limits
-) -> Callable[[tuple[Problem, Array | None]], Answer]:
+def _traced_once(function: Callable[..., Any], limits: Limits) -> Callable[..., Any]:
     """Jitted and kept, so that each level of `vmap` reuses one trace."""
-    return jax.jit(partial(_solve, guesser, limits))
+    return jax.jit(partial(function, limits=limits))
 
 
-def _solve(guesser: Guesser | None, limits: Limits, given: tuple[Problem, Array | None]) -> Answer:
-    problem, gram = given
-    if guesser is None:
-        return points.solve(problem, limits)
-    form = quadratic(problem, gram_of(problem.rows) if gram is None else gram)
-    answer = certify(problem, form, guesser(problem, form, limits.max_steps), limits.rtol)
+def _guess_and_certify(given: tuple[Problem, Products | None], limits: Limits) -> Answer:
+    problem, made = given
+    m = len(problem.points)
+    form = quadratic(problem, products(problem) if made is None else made)
+    # A guess seldom needs more pivots than this, and a longer log takes longer to clear.
+    room = pivoting.STRIDE * (min(5 * m // 4, 2 * limits.capacity) // pivoting.STRIDE + 2)
+    max_steps, fold = min(limits.max_steps, 8 * limits.capacity), m > FOLD_ABOVE
+    guess = pivoting.guess(problem, form, max_steps, FOLDED_ROOM if fold else room, fold)
+    return certify(problem, form, guess, limits.rtol)
 
-    def finish(answer: Answer) -> Answer:
-        rest = problem if problem.tangent else dataclasses.replace(problem, hint=answer.weights)
-        return points.solve(rest, limits, answer.steps)
 
-    return when(answer.status != Status.SUCCESS.value, finish, answer)
+def _finish(given: tuple[Problem, Products | None], answer: Answer, limits: Limits) -> Answer:
+    problem = given[0] if given[0].tangent else dataclasses.replace(given[0], hint=answer.weights)
+    return points.solve(problem, limits, answer.steps)
+
+
+def _pair(given: tuple[Hull, Hull, Mixture | None], limits: Limits) -> tuple[Outcome, Array]:
+    return pairs.solve(*given, limits)

@@ -11,9 +11,9 @@ from jax.sharding import PartitionSpec
 from asm_jax._api.inputs import common_dtype, working_dtype
 from asm_jax._arrays import matmul, nonzero
 from asm_jax._derivative import carrying
-from asm_jax._search.batching import on_one_cpu
 from asm_jax._search.cholesky import cholesky
 from asm_jax._search.gram import sum_over_blocks
+from asm_jax._search.kernel import on_one_cpu
 from asm_jax.optim._tasks import Tasks
 
 

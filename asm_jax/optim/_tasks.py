@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from asm_jax._api.results import flagged, raising
 from asm_jax._api.solver import Solver, limits_of
-from asm_jax._arrays import dot, matmul, outer
+from asm_jax._arrays import matmul, outer
 from asm_jax._derivative import carrying, differentiable
 from asm_jax._problem import Answer, Problem
 from asm_jax._search.plan import search
@@ -26,7 +26,7 @@ class Tasks(NamedTuple):
     def square(self, weights: Array) -> Array:
         """The squared length of a combination of the gradients."""
         point = matmul(weights, self.rows)
-        return carrying(dot(point, point), dot(weights, matmul(self.gram, weights)))
+        return carrying(matmul(point, point), matmul(weights, matmul(self.gram, weights)))
 
     def search(self, query: Array, solver: Solver, cone: bool = False) -> Answer:
         """Project the combination of the gradients whose weights are `query`."""
