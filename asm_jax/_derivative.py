@@ -11,23 +11,31 @@ Lengths are measured in the answer's `unit`, so that their squares neither overf
 
 import dataclasses
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 
-from asm_jax._arrays import length, matmul, nonzero, outer, varying
+from asm_jax._arrays import length, matmul, nonzero, varying
 from asm_jax._method.loop import Limits
 from asm_jax._problem import Answer, Problem
 from asm_jax._search.plan import search
 from asm_jax._status import Status
 
+Pair = tuple[Array, Array]  # One value for each vertex, and one for each coordinate.
+
 
 class Projection(NamedTuple):
     weights: Array
     point: Array
+    distance: Array
+
+
+class _Face(NamedTuple):
+    weights: Array
+    residual: Array
     distance: Array
 
 
@@ -37,9 +45,17 @@ def differentiable(problem: Problem, answer: Answer, limits: Limits, autodiff: s
     solved = _solved(status)
     weights, point, residual = (jnp.where(solved, x, 0) for x in (weights, point, residual))
     answer = Answer(weights, point, residual, jnp.where(solved, unit, 1), status, steps)
+    problem, answer = varying((problem, answer), (problem, answer))
     if autodiff == "forward":
-        return _through_face(limits, problem, answer)[0]
-    return _with_vjp(limits, *varying((problem, answer), (problem, answer)))
+        face = _through_system(limits, problem, answer)
+    else:
+        # The conditions stand outside the custom rule, so that JAX transposes their products
+        # itself. Queries that share a hull then add to its gradient in one matrix product.
+        face = _held_fixed(limits, problem, answer)
+        conditions = _conditions(problem, answer.unit, face.weights, face.residual / answer.unit)
+        face = _implicit(limits, conditions, problem, answer, face)
+    point = carrying(point, jnp.where(solved, problem.target, 0) - face.residual)
+    return Projection(face.weights, point, face.distance)
 
 
 def carrying(value: Array, source: Array) -> Array:
@@ -51,9 +67,61 @@ def _solved(status: Array) -> Array:
     return (status != Status.NONFINITE.value) & (status != Status.EMPTY.value)
 
 
-def _finite(x: Array) -> Array:
-    """A NaN here would spoil the gradient of an input that other problems share."""
-    return jnp.where(jnp.isfinite(x), x, 0)
+def _conditions(problem: Problem, unit: Array, weights: Array, residual: Array) -> Pair:
+    """The two left sides above. The first, like `residual`, is divided by `unit`."""
+    slopes = -matmul(problem.rows, residual)
+    if problem.ridge is not None:
+        slopes += problem.ridge / unit * weights
+    if problem.curvature is not None:
+        slopes += matmul(problem.curvature, weights) / unit
+    if problem.cost is not None:
+        slopes += problem.cost / unit
+    return slopes, problem.target - matmul(weights, problem.rows) - unit * residual
+
+
+def _solve_system(
+    limits: Limits, problem: Problem, answer: Answer, sides: Pair, known: bool
+) -> Pair:
+    """Solve the face's system, in a way that JAX can differentiate again and again.
+
+    If `known`, the solution is `answer` itself, and XLA removes the solve. One more unknown tells
+    that case apart: it is 1 there and 0 in every derivative. A `custom_jvp` would be simpler,
+    but `scan` discards such rules when it hoists constants, and second derivatives go wrong.
+    """
+    unit, m = answer.unit, len(answer.weights)
+    # A NaN in here would spoil the derivatives of an input that other problems share.
+    linear = jax.tree.map(
+        lambda x: jnp.where(jnp.isfinite(x), x, 0),
+        Problem(problem.rows, ridge=problem.ridge, curvature=problem.curvature),
+    )
+
+    def apply(unknowns: Array) -> Array:
+        slopes, shift = _conditions(linear, unit, unknowns[:m], unknowns[m:-1])
+        return jnp.concatenate([slopes / unit, shift / unit, unknowns[-1:]])
+
+    def solve(_: object, sides: Array) -> Array:
+        weights, residual = _tangent(limits, problem, answer, sides[:m], sides[m:-1])
+        weights = jnp.where(sides[-1] == 1, answer.weights, weights)
+        residual = jnp.where(sides[-1] == 1, answer.residual / unit, residual)
+        return jnp.concatenate([weights, residual, sides[-1:]])
+
+    # One vector, because JAX can transpose the solve only if all its leaves have a tangent.
+    packed = varying(jnp.concatenate([*sides, jnp.full(1, known, unit.dtype)]), (problem, answer))
+    solution = lax.custom_linear_solve(apply, packed, solve, symmetric=True)
+    return solution[:m], solution[m:-1]
+
+
+def _tangent(limits: Limits, problem: Problem, answer: Answer, slopes: Array, shift: Array) -> Pair:
+    # XLA would otherwise spend seconds folding a constant cotangent.
+    slopes, shift = lax.optimization_barrier((slopes, shift))
+    otherwise = _unsolved_derivative(answer, jnp.max(jnp.abs(slopes)) + jnp.max(jnp.abs(shift)))
+    slopes = jnp.where(answer.weights > 0, slopes, 0)
+    size = nonzero(jnp.max(jnp.abs(slopes)) + jnp.max(jnp.abs(shift)))
+    query, cost = -shift / size, -slopes / size * answer.unit
+    changes = dict(query=query, cost=cost, hint=answer.weights, curvature=None, tangent=True)
+    change = search(dataclasses.replace(problem, **changes), limits)
+    weights = jnp.where(_solved(answer.status), change.weights * answer.unit * size, otherwise)
+    return weights, jnp.where(_solved(answer.status), change.residual * size, otherwise)
 
 
 def _unsolved_derivative(answer: Answer, size: Array) -> Array:
@@ -62,58 +130,7 @@ def _unsolved_derivative(answer: Answer, size: Array) -> Array:
     return jnp.where(spoilt, jnp.nan, jnp.zeros_like(size))
 
 
-def _solve_kkt(
-    limits: Limits, problem: Problem, answer: Answer, sides: tuple[Array, Array], known: bool
-) -> tuple[Array, Array]:
-    """Solve the face's system, in a way that JAX can differentiate again and again.
-
-    If `known`, the solution is `answer` itself, and XLA removes the solve. A third unknown tells
-    that case apart: it is 1 there and 0 in every derivative. A `custom_jvp` would be simpler,
-    but `scan` discards such rules when it hoists constants, and second derivatives go wrong.
-    """
-    unit, rows = answer.unit, _finite(problem.rows)
-
-    def unpack(vector: Array) -> tuple[Array, Array, Array]:
-        return vector[: len(rows)], vector[len(rows) : -1], vector[-1:]
-
-    def apply(unknowns: Array) -> Array:
-        weights, residual, flag = unpack(unknowns)
-        slopes = -matmul(rows, residual)
-        if problem.ridge is not None:
-            slopes += _finite(problem.ridge) / unit * weights
-        if problem.curvature is not None:
-            slopes += matmul(problem.curvature, weights) / unit
-        return jnp.concatenate([slopes / unit, -matmul(weights, rows) / unit - residual, flag])
-
-    def solve(_: object, sides: Array) -> Array:
-        slopes, shift, flag = unpack(sides)
-        # XLA would otherwise spend seconds folding a constant cotangent.
-        slopes, shift = lax.optimization_barrier((slopes, shift))
-        anything = jnp.max(jnp.abs(slopes)) + jnp.max(jnp.abs(shift))
-        slopes = jnp.where(answer.weights > 0, slopes, 0)
-        size = nonzero(jnp.max(jnp.abs(slopes)) + jnp.max(jnp.abs(shift)))
-        tangent = dataclasses.replace(
-            problem,
-            query=-shift / size,
-            cost=-slopes / size * unit,
-            hint=answer.weights,
-            curvature=None,
-            tangent=True,
-        )
-        change = search(tangent, limits)
-        solved, otherwise = _solved(answer.status), _unsolved_derivative(answer, anything)
-        weights = jnp.where(solved, change.weights * unit * size, otherwise)
-        residual = jnp.where(solved, change.residual * size, otherwise)
-        weights = jnp.where(flag == 1, answer.weights, weights)
-        residual = jnp.where(flag == 1, answer.residual / unit, residual)
-        return jnp.concatenate([weights, residual, flag])
-
-    # One vector, because JAX can transpose the solve only if all its leaves have a tangent.
-    packed = varying(jnp.concatenate([*sides, jnp.full(1, known, unit.dtype)]), (problem, answer))
-    return unpack(lax.custom_linear_solve(apply, packed, solve, symmetric=True))[:2]
-
-
-def _norm(residual: Array) -> tuple[Array, Array]:
+def _norm(residual: Array) -> Pair:
     """The norm and its gradient, both with all derivatives 0 at 0."""
     size = length(lax.stop_gradient(residual))
     scaled = jnp.where(size == 0, 1, residual / nonzero(size))
@@ -121,69 +138,59 @@ def _norm(residual: Array) -> tuple[Array, Array]:
     return size * norm, jnp.where(size == 0, 0, scaled / norm)
 
 
-def _values(limits: Limits, problem: Problem, answer: Answer) -> Projection:
-    return Projection(answer.weights, answer.point, length(answer.residual))
+def _values(limits: Limits, problem: Problem, answer: Answer) -> _Face:
+    return _Face(answer.weights, answer.residual, length(lax.stop_gradient(answer.residual)))
 
 
-def _through_face(limits: Limits, problem: Problem, answer: Answer) -> tuple[Projection, Array]:
-    """The values and the residual, with the derivatives of the face's system."""
+def _through_system(limits: Limits, problem: Problem, answer: Answer) -> _Face:
+    """The answer, with derivatives of every order in either mode."""
     unit = answer.unit
     query = jnp.where(_solved(answer.status), problem.target, 0)
     cost = jnp.zeros_like(answer.weights) if problem.cost is None else problem.cost / unit / unit
-    weights, residual = _solve_kkt(limits, problem, answer, (-cost, -query / unit), known=True)
-    values = _values(limits, problem, lax.stop_gradient(answer))
-    point = carrying(values.point, query - unit * residual)
-    return Projection(
-        weights, point, carrying(values.distance, unit * _norm(residual)[0])
-    ), residual
-
-
-_with_vjp = jax.custom_vjp(_values, nondiff_argnums=(0,))
-_Saved = tuple[Problem, Answer, Array, Array]
-
-
-def _forward(limits: Limits, problem: Problem, answer: Answer) -> tuple[Projection, _Saved]:
-    problem, answer = custom_vjp_primal_tree_values((problem, answer))
-    projection, residual = _through_face(limits, problem, answer)
-    return projection, (problem, answer, projection.weights, residual)
-
-
-def _backward(limits: Limits, saved: _Saved, cotangent: Projection) -> tuple[Problem, None]:
-    problem, answer, weights, residual = saved
-    solve = partial(_solve_kkt, limits, problem, answer, known=False)
-    used = Projection(*(not isinstance(x, SymbolicZero) for x in cotangent))  # pyright: ignore
-    of_weights = cotangent.weights / answer.unit if used.weights else jnp.zeros_like(weights)
-    of_point = cotangent.point if used.point else jnp.zeros_like(residual)
-    of_residual = jnp.zeros_like(residual)
-    if used.distance:
-        of_residual = cotangent.distance * _norm(residual)[1]
-        of_residual += _unsolved_derivative(answer, cotangent.distance)
-
-    # The distance alone needs no solve if it is what the weights minimise: the envelope theorem.
-    if problem.ridge is not None or problem.cost is not None:
-        along, across = solve((of_weights, of_residual - of_point))
-    elif used.weights or used.point:
-        along, across = solve((of_weights, -of_point))
-        across -= of_residual
-    else:
-        along, across = None, -of_residual
-
-    # Written as one product, its sum over the queries that share a hull becomes one product too.
-    left = [weights] if along is None else [weights, along]
-    points = matmul(jnp.stack(left, 1), jnp.stack([across, residual][: len(left)]))
-    if problem.mask is not None:
-        points = jnp.where(problem.mask[:, None], points, 0)
-    of_cost = jnp.zeros_like(weights) if along is None else -along / answer.unit
-    of_query = jnp.where(answer.status == Status.EMPTY.value, 0, of_point - across)
-    gradient = Problem(
-        points=points,
-        query=None if problem.query is None else of_query,
-        ridge=None if problem.ridge is None else matmul(of_cost, weights),
-        cost=None if problem.cost is None else of_cost,
-        curvature=None if problem.curvature is None else outer(of_cost, weights),
-        cone=problem.cone,
+    weights, residual = _solve_system(limits, problem, answer, (-cost, -query / unit), known=True)
+    distance = unit * _norm(residual)[0]
+    # A norm's derivative at 0 is 0, but that of a `NONFINITE` problem must come through.
+    distance += jnp.where(_solved(answer.status), 0, residual[0])
+    return _Face(
+        weights, unit * residual, carrying(_values(limits, problem, answer).distance, distance)
     )
-    return gradient, None
 
 
-_with_vjp.defvjp(_forward, _backward, symbolic_zeros=True)
+# To a gradient this is a constant. A gradient of that gradient sees the forward rule instead, and
+# so how the answer moves.
+_held_fixed = jax.custom_vjp(_values, nondiff_argnums=(0,))
+_held_fixed.defvjp(lambda *args: (_through_system(*args), None), lambda *_: (None, None))
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _implicit(
+    limits: Limits, conditions: Pair, problem: Problem, answer: Answer, face: _Face
+) -> _Face:
+    """`face`, which moves so as to keep `conditions` as they are."""
+    return face
+
+
+def _forward(limits: Limits, *args: Any) -> tuple[_Face, tuple[Problem, Answer, _Face]]:
+    _, problem, answer, face = custom_vjp_primal_tree_values(args)
+    return face, (problem, answer, face)
+
+
+def _backward(limits: Limits, saved: tuple[Problem, Answer, _Face], cotangent: _Face) -> Any:
+    problem, answer, face = saved
+    weights, residual, distance = (None if isinstance(x, SymbolicZero) else x for x in cotangent)
+    of_weights = jnp.zeros_like(face.weights) if weights is None else weights / answer.unit
+    of_residual = jnp.zeros_like(face.residual) if residual is None else residual
+    of_distance = jnp.zeros_like(face.residual)
+    if distance is not None:
+        of_distance = distance * _norm(face.residual)[1] + _unsolved_derivative(answer, distance)
+
+    # The distance needs no solve if it is what the weights minimise: the envelope theorem.
+    if problem.ridge is not None or problem.cost is not None:
+        of_residual, of_distance = of_residual + of_distance, 0
+    elif weights is None and residual is None:
+        return (None, of_distance), None, None, None
+    slopes, shift = _solve_system(limits, problem, answer, (of_weights, of_residual), known=False)
+    return (-slopes, of_distance - shift), None, None, None
+
+
+_implicit.defvjp(_forward, _backward, symbolic_zeros=True)

@@ -62,12 +62,17 @@ def target(basis: Basis, frame: Frame) -> Array:
 
 
 def split(basis: Basis, row: Array) -> tuple[Array, Array]:
-    """`row` as a combination of the basis's rows plus a remainder: Gram–Schmidt, twice."""
+    """`row` as a combination of the basis's rows plus a remainder: Gram–Schmidt, twice.
+
+    The combination is refined against the vertices themselves. Otherwise each new vertex would
+    inherit the error in `transform`, divided by its height.
+    """
     along = matmul(basis.orthonormal, row)
     remainder = row - matmul(along, basis.orthonormal)
-    again = matmul(basis.orthonormal, remainder)
-    remainder = remainder - matmul(again, basis.orthonormal)
-    return matmul(along + again, basis.transform), remainder
+    remainder -= matmul(matmul(basis.orthonormal, remainder), basis.orthonormal)
+    combination = matmul(along, basis.transform)
+    missed = matmul(basis.orthonormal, row - matmul(combination, basis.vertices.row))
+    return combination + matmul(missed, basis.transform), remainder
 
 
 def add(basis: Basis, frame: Frame, vertex: Vertex) -> Basis:
@@ -144,6 +149,6 @@ def project(
     change = matmul(move, basis.transform)
     shift = matmul(change, basis.vertices.row)
     repair, residual = correct(residual - shift, shift[0])
-    worn = tolerance.worn(norm(move), norm(repair), residual, weights)
+    worn = tolerance.worn(norm(move), norm(repair), norm(residual) + norm(change), weights)
     change += matmul(repair, basis.transform)
     return weights + change, residual - matmul(repair, basis.orthonormal), worn

@@ -35,10 +35,13 @@ def negligible(residual: Array, terms: Array) -> Array:
     return norm(residual) <= NEGLIGIBLE * eps(terms) * terms
 
 
-def worn(move: Array, repair: Array, residual: Array, weights: Array) -> Array:
-    """Whether a `move` needed so large a `repair` that the repair's own error will matter."""
+def worn(move: Array, repair: Array, terms: Array, weights: Array) -> Array:
+    """Whether a `move` needed so large a `repair` that the repair's own error will matter.
+
+    A repair within the rounding error of `terms` would be needed by a new factorisation too.
+    """
     rough = (16 * repair > move) | (repair * repair > eps(move) * total(weights) * move)
-    return rough & (repair > DEPENDENT * eps(move) * norm(residual))
+    return rough & (repair > DEPENDENT * eps(move) * terms)
 
 
 def relative(product: Array, cost: Array | None, residual: Array, terms: Array) -> Array:

@@ -34,7 +34,7 @@ def certify(problem: Problem, form: Quadratic, guess: Guess, rtol: float) -> Ans
     The residual is updated and never recomputed, so that refinement makes it orthogonal to the
     face to its own rounding error, however much smaller than the points it is.
     """
-    rows, radii, reach = problem.rows, form.radii(problem.cone), form.reach(problem)
+    rows, radii, reach = problem.rows, form.radii(problem.cone), form.reach
     eps = tolerance.eps(reach)
     basis = form.kept if problem.tangent else guess.basis
     inside = problem.hint if problem.tangent else jnp.maximum(guess.weights, 0)
@@ -59,7 +59,9 @@ def certify(problem: Problem, form: Quadratic, guess: Guess, rtol: float) -> Ans
                 slopes, sizes = slopes - extra, sizes + jnp.abs(extra)
                 exact &= every(extra == 0)
         slopes, sizes = slopes - dot(inside, slopes), sizes + dot(inside, sizes)
-        allowed = max(tolerance.VIOLATION * eps, rtol) * sizes
+        # What a pass or two has not removed is rounding error, which the final check allows.
+        factor = jnp.where(state.passes < 2, tolerance.VIOLATION * eps, tolerance.ACCEPTED * eps)
+        allowed = jnp.maximum(factor, rtol).astype(sizes.dtype) * sizes
         change = summing_to(0, guess.correction(slopes))
 
         # A slope may also be as large as the next correction could make it, if that is negligible.

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from asm_jax._arrays import argmax, matmul, norm, positions, take, varying
+from asm_jax._arrays import argmax, dot, matmul, positions, take, varying
+from asm_jax._method import tolerance
 from asm_jax._problem import Problem
 
 # XLA is several times faster on a short, very wide product in blocks that stay in the cache.
@@ -33,6 +34,7 @@ class Quadratic(NamedTuple):
     pull: Array
     kept: Array
     centre: Array  # The best single vertex.
+    reach: Array  # The distance from it, or from the apex of a cone, to the query.
 
     def radii(self, cone: bool) -> Array:
         """The vertices' distances from the centre, or from the apex of a cone."""
@@ -42,12 +44,6 @@ class Quadratic(NamedTuple):
             self.diagonal - 2 * take(self.gram, self.centre) + take(self.diagonal, self.centre)
         )
         return jnp.sqrt(jnp.maximum(squares, 0))
-
-    def reach(self, problem: Problem) -> Array:
-        """The query's distance from the same place."""
-        if problem.cone or problem.tangent:
-            return norm(problem.target)
-        return norm(problem.target - take(problem.rows, self.centre))
 
 
 class Guess(NamedTuple):
@@ -88,9 +84,12 @@ def quadratic(problem: Problem, made: Products) -> Quadratic:
     if problem.ridge is not None:
         gram = gram + jnp.where(index[:, None] == index[None], problem.ridge, 0)
     diagonal = gram.ravel()[:: len(gram) + 1]
-    pull = pull if problem.cost is None else pull - problem.cost
-    merit = problem.hint if problem.tangent else pull - diagonal / 2
+    net = pull if problem.cost is None else pull - problem.cost
+    merit = problem.hint if problem.tangent else net - diagonal / 2
     assert merit is not None
-    return Quadratic(
-        gram, diagonal, pull, problem.kept, argmax(jnp.where(problem.kept, merit, -jnp.inf))
-    )
+    centre = argmax(jnp.where(problem.kept, merit, -jnp.inf))
+    square = jnp.zeros_like(pull[0]) if problem.query is None else dot(problem.query, problem.query)
+    if not (problem.cone or problem.tangent):
+        corner = take(diagonal, centre)
+        square = jnp.maximum(square - 2 * take(pull, centre) + corner, tolerance.eps(pull) * corner)
+    return Quadratic(gram, diagonal, net, problem.kept, centre, jnp.sqrt(square))
