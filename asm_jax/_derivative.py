@@ -43,8 +43,9 @@ def differentiable(problem: Problem, answer: Answer, limits: Limits, autodiff: s
     """`answer`, as a function of `problem`. It is zero where there was nothing to solve."""
     weights, point, residual, unit, status, steps = lax.stop_gradient(answer)
     solved = _solved(status)
+    point = 0 - residual if point is None else point
     weights, point, residual = (jnp.where(solved, x, 0) for x in (weights, point, residual))
-    answer = Answer(weights, point, residual, jnp.where(solved, unit, 1), status, steps)
+    answer = Answer(weights, None, residual, jnp.where(solved, unit, 1), status, steps)
     problem, answer = varying((problem, answer), (problem, answer))
     if autodiff == "forward":
         face = _through_system(limits, problem, answer)

@@ -35,6 +35,11 @@ class Problem(eqx.Module):
         )
 
     @property
+    def needs_point(self) -> bool:
+        """Without a query the point is minus the residual. With one, that would lose digits."""
+        return self.query is not None and not self.tangent
+
+    @property
     def kept(self) -> Array:
         """Which points may have weight."""
         if self.tangent and self.hint is not None:
@@ -49,7 +54,7 @@ class Problem(eqx.Module):
 
 class Answer(NamedTuple):
     weights: Array  # (m,)
-    point: Array  # (n,)
+    point: Array | None  # (n,), if the problem `needs_point`.
     residual: Array  # (n,): query − point.
     unit: Array  # A length on the scale of the face and the residual.
     status: Array

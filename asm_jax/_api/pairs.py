@@ -85,7 +85,7 @@ def _solution(
     held = basis.weights > 0
     from_a, from_b = a.points[basis.labels[:, 0]], b.points[basis.labels[:, 1]]
     face = Problem(from_a - from_b, mask=held)
-    answer = Answer(basis.weights, -residual, residual, unit, status, steps)
+    answer = Answer(basis.weights, None, residual, unit, status, steps)
     weights, _, distance = differentiable(face, answer, limits, solver.autodiff)
 
     def point(rows: Array) -> Array:

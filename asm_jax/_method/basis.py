@@ -85,6 +85,9 @@ def add(basis: Basis, frame: Frame, vertex: Vertex) -> Basis:
     combination, remainder = split(basis, vertex.row)
     height = norm(remainder)
     independent = height > tolerance.DEPENDENT * tolerance.eps(height)
+    # With every new entry depending on all that was read, XLA can write it without a copy.
+    independent &= jnp.isfinite(combination[0])
+    vertex = vertex._replace(row=jnp.where(independent, vertex.row, 0))
     scale = jnp.where(independent, 1 / nonzero(height), 0)
     recipe = jnp.where(here, 1, -combination)
     entry = Basis(independent, vertex, scale * remainder, scale * recipe)

@@ -157,9 +157,8 @@ def solve(problem: Problem, limits: loop.Limits, steps: Array | int = 0) -> Answ
 
 def answer_of(problem: Problem, source: PointList, outcome: loop.Outcome) -> Answer:
     (_, weights), residual, status, steps = outcome
-    return Answer(
-        weights, matmul(weights, problem.rows), residual, source.frame.unit, status, steps
-    )
+    point = matmul(weights, problem.rows) if problem.needs_point else None
+    return Answer(weights, point, residual, source.frame.unit, status, steps)
 
 
 def _tangent(source: PointList, face: Array, capacity: int) -> loop.Outcome:

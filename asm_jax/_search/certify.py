@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from asm_jax._arrays import dot, every, matmul, nonzero, norm, total, varying
+from asm_jax._arrays import dot, every, matmul, nonzero, norm, total, varying, when
 from asm_jax._method import tolerance
 from asm_jax._problem import Answer, Problem
 from asm_jax._search.gram import Guess, Quadratic
@@ -20,10 +20,11 @@ SETTLED = 8
 
 class _State(NamedTuple):
     weights: Array
-    point: Array
+    point: Array | None
     residual: Array
     change: Array  # To the weights, not yet in the point or the residual.
     travelled: Array
+    vanished: Array
     optimal: Array
     passes: Array
 
@@ -76,17 +77,22 @@ def certify(problem: Problem, form: Quadratic, guess: Guess, rtol: float) -> Ans
             # Below this size the squares and products above would have vanished.
             optimal &= terms * terms >= float(jnp.finfo(terms.dtype).tiny) / eps**3
             optimal &= every(((weights > 0) == basis) & (form.kept | ~basis))
-            residual = jnp.where(optimal & vanished, 0, residual)
-        point = state.point + shift
-        return _State(weights, point, residual, change, travelled, optimal, state.passes + 1)
+        point = None if state.point is None else state.point + shift
+        return _State(
+            weights, point, residual, change, travelled, vanished, optimal, state.passes + 1
+        )
 
     def unfinished(state: _State) -> Array:
         return ~state.optimal & (state.passes <= REFINEMENTS)
 
     first, query = summing_to(0 if problem.tangent else 1, guess.weights), problem.target
-    zeros = [jnp.zeros_like(x) for x in (first, query, reach)]
-    state = _State(zeros[0], zeros[1], query, first, zeros[2], jnp.bool_(False), jnp.int32(0))
+    point = jnp.zeros_like(query) if problem.needs_point else None
+    weights, travelled = jnp.zeros_like(first), jnp.zeros_like(reach)
+    state = _State(weights, point, query, first, travelled, *jnp.zeros(2, bool), jnp.int32(0))
     state = lax.while_loop(unfinished, refine, varying(state, (problem, form)))
     optimal = state.optimal if problem.ridge is None else state.optimal & (problem.ridge >= 0)
     status = jnp.where(optimal, Status.SUCCESS.value, jnp.int32(Status.INACCURATE))
-    return Answer(state.weights, state.point, state.residual, nonzero(reach), status, guess.steps)
+    residual = state.residual
+    if not problem.tangent:
+        residual = when(state.vanished, jnp.zeros_like, residual)
+    return Answer(state.weights, state.point, residual, nonzero(reach), status, guess.steps)

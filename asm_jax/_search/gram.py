@@ -7,6 +7,7 @@ proposal on the points themselves, and the method takes over if it fails.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -15,7 +16,8 @@ from asm_jax._method import tolerance
 from asm_jax._problem import Problem
 
 # XLA is several times faster on a short, very wide product in blocks that stay in the cache.
-BLOCK = 4096
+BLOCK = 1024
+BLOCKS = 16  # At a time, which gives its threads enough to share.
 
 # Up to this many multiplications, a Gram matrix is cheaper written out than made by a library.
 TINY = 512
@@ -59,7 +61,7 @@ def products(problem: Problem) -> Products:
     if m * m * n <= TINY:
         gram = jnp.sum(rows[:, None] * rows[None], -1)
     else:
-        gram = sum_over_blocks(lambda block: matmul(block, block.T), rows)
+        gram = sum_over_blocks(lambda block: jnp.inner(block, block, precision="highest"), rows)
     return Products(
         gram, jnp.zeros(m, rows.dtype) if problem.query is None else matmul(rows, problem.query)
     )
@@ -67,15 +69,20 @@ def products(problem: Problem) -> Products:
 
 def sum_over_blocks(function: Callable[[Array], Array], rows: Array) -> Array:
     """The sum of `function` over blocks of the columns."""
-    n = rows.shape[1]
-    if n < 4 * BLOCK:
+    (m, n), width = rows.shape, BLOCK * BLOCKS
+    if n < 2 * width:
         return function(rows)
 
     def accumulate(index: Array, total: Array) -> Array:
-        return total + function(lax.dynamic_slice_in_dim(rows, index * BLOCK, BLOCK, axis=1))
+        blocks = lax.dynamic_slice_in_dim(
+            rows, index * width, width, 1, allow_negative_indices=False
+        )
+        # The barrier has XLA copy the blocks once, and not once for each side of a product.
+        blocks = lax.optimization_barrier(blocks.reshape(m, BLOCKS, BLOCK).swapaxes(0, 1))
+        return total + jnp.sum(jax.vmap(function)(blocks), 0)
 
-    rest = function(rows[:, n - n % BLOCK :])
-    return lax.fori_loop(0, n // BLOCK, accumulate, varying(rest, rows))
+    rest = function(rows[:, n - n % width :])
+    return lax.fori_loop(0, n // width, accumulate, varying(rest, rows))
 
 
 def quadratic(problem: Problem, made: Products) -> Quadratic:
