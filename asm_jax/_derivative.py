@@ -146,7 +146,7 @@ def _values(limits: Limits, problem: Problem, answer: Answer) -> _Face:
 def _through_system(limits: Limits, problem: Problem, answer: Answer) -> _Face:
     """The answer, with derivatives of every order in either mode."""
     unit = answer.unit
-    query = jnp.where(_solved(answer.status), problem.target, 0)
+    query = problem.target
     cost = jnp.zeros_like(answer.weights) if problem.cost is None else problem.cost / unit / unit
     weights, residual = _solve_system(limits, problem, answer, (-cost, -query / unit), known=True)
     distance = unit * _norm(residual)[0]

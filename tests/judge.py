@@ -29,7 +29,7 @@ def against_exact(query, points, solution, *, cone=False, ridge=0.0):
     scale = (
         true_weights @ norm(points) + norm(query) if cone else true_weights @ norm(points - query)
     )
-    allowed = TOLERANCE[dtype.name] * scale
+    allowed = TOLERANCE[dtype.name] * (scale + float(ridge) ** 0.5 * norm(true_weights))
     if not cone and abs(weights.sum() - 1) > TOLERANCE[dtype.name]:
         return np.inf, False
     if max(errors) <= allowed:

@@ -1,7 +1,7 @@
 """Check the caller's arrays, choose their dtype, and map over their leading axes."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias, TypeVar
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-T = TypeVar("T")
 Input: TypeAlias = ArrayLike | Sequence[Any]
 
 
@@ -63,7 +62,7 @@ class Arguments:
     def mask(self, name: str, axis: str, value: Any) -> Any:
         if value is None:
             return None
-        if (dtype := array(name, value).dtype) != bool:
+        if (dtype := array(name, value).dtype) != np.bool_:
             raise TypeError(f"`{name}` must be boolean, with True to keep a row, but is {dtype}.")
         return self.shaped(name, axis, value, bool)
 
@@ -112,20 +111,3 @@ class Arguments:
 
 def _typed(value: Any) -> bool:
     return any(hasattr(leaf, "dtype") for leaf in jax.tree.leaves(value))
-
-
-def over_batch(function: Callable[..., T], arrays: Sequence[Any], ranks: Sequence[int]) -> T:
-    """`function(*arrays)`, mapped over the axes in front of each array's last `ranks`.
-
-    An array that is shared along an axis is never copied along it.
-    """
-    leads = [() if x is None else x.shape[: x.ndim - r] for x, r in zip(arrays, ranks, strict=True)]
-    batch = np.broadcast_shapes(*leads)
-    if not batch:
-        return function(*arrays)
-    outermost = [lead[0] if len(lead) == len(batch) else None for lead in leads]
-    axes = [0 if size == batch[0] else None for size in outermost]
-    arrays = [
-        x if size in (None, batch[0]) else x[0] for x, size in zip(arrays, outermost, strict=True)
-    ]
-    return jax.vmap(lambda *xs: over_batch(function, xs, ranks), axes)(*arrays)

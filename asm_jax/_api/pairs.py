@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from asm_jax._api.inputs import Arguments, Input, over_batch
+from asm_jax._api.inputs import Arguments, Input
 from asm_jax._api.results import PairSolution, delivered, flagged, reported_gap
 from asm_jax._api.solver import DEFAULT, Solver, limits_of
-from asm_jax._arrays import dot, matmul, positions
+from asm_jax._arrays import dot, matmul, over_batch, positions, varying
 from asm_jax._derivative import differentiable
 from asm_jax._method.loop import Limits
 from asm_jax._method.pairs import Hull
@@ -83,7 +83,8 @@ def _solution(
 ) -> PairSolution:
     (basis, residual, status, steps), unit = search_pair(a, b, warm, limits)
     held = basis.weights > 0
-    from_a, from_b = a.points[basis.labels[:, 0]], b.points[basis.labels[:, 1]]
+    # An explicit mesh cannot gather from a shared hull unless that is typed as part of the batch.
+    from_a, from_b = (varying(x.points, held)[basis.labels[:, i]] for i, x in enumerate((a, b)))
     face = Problem(from_a - from_b, mask=held)
     answer = Answer(basis.weights, None, residual, unit, status, steps)
     weights, _, distance = differentiable(face, answer, limits, solver.autodiff)

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from asm_jax._arrays import every, largest, matmul, nonzero, norm, total, varying
+from asm_jax._arrays import every, largest, matmul, nonzero, norm, repeat, some, total
 from asm_jax._method import basis as bases
 from asm_jax._method import tolerance
 from asm_jax._method.source import Frame, Mixture, Source
@@ -58,7 +58,7 @@ def run_observed(
     def attempt(carry: tuple[Outcome, Log, Array]) -> tuple[Outcome, Log, Array]:
         outcome, log, failures = carry
         inner = (begin(source, outcome, limits), log)
-        state, log = lax.while_loop(lambda inner: inner[0].running, take_step, inner)
+        state, log = repeat(lambda inner: inner[0].running, take_step, inner)
         # Wear needs a step, so `max_steps` bounds the attempts that it ends.
         return conclude(source, state, limits), log, failures + (~state.worn).astype(jnp.int32)
 
@@ -74,7 +74,7 @@ def run_observed(
         jnp.asarray(steps, jnp.int32),
     )
     carry = (unsolved, log, jnp.int32(0))
-    return lax.while_loop(unfinished, attempt, varying(carry, (source, carry)))[:2]
+    return repeat(unfinished, attempt, carry, source)[:2]
 
 
 def begin(source: Source, so_far: Outcome, limits: Limits) -> State:
@@ -82,8 +82,7 @@ def begin(source: Source, so_far: Outcome, limits: Limits) -> State:
     weights = _normalised(weights, source.frame) * basis.vertices.length
     residual = bases.target(basis, source.frame) - matmul(weights, basis.vertices.row)
     running, no = so_far.status == Status.INACCURATE.value, jnp.bool_(False)
-    state = State(basis, weights, residual, so_far.steps, running, no, no, no, residual[0])
-    return varying(state, state)
+    return State(basis, weights, residual, so_far.steps, running, no, no, no, residual[0])
 
 
 def _normalised(weights: Array, frame: Frame) -> Array:
@@ -116,6 +115,8 @@ def conclude(source: Source, state: State, limits: Limits) -> Outcome:
     accepted = max(tolerance.ACCEPTED * tolerance.eps(terms), limits.rtol)
     optimal = (defect <= accepted) & (tilt <= accepted) & (state.violation <= accepted)
     optimal &= state.suitable & jnp.isfinite(terms * terms)
+    if frame.lift is not None:
+        optimal &= some(weights > 0)  # Beside a distant query, no other test would notice.
     status = jnp.int32(Status.INACCURATE)
     if limits.cramped:
         full = every(basis.held) & (state.violation > accepted)

@@ -69,6 +69,9 @@ class PointList(NamedTuple):
             return Mixture(labels, cold)
         # The rounding error of a much longer vertex could hide that the centre is nearer.
         near = (self.lengths * tolerance.eps(hint) < 1) | (self.frame.lift is None)
+        if self.costs is None and self.frame.root_ridge is None:
+            # A query that is the centre has an exact answer, which other weights only approach.
+            near &= some(self.frame.target != 0)
         warm = jnp.where(self.kept & near, usable(hint), 0)
         return Mixture(labels, jnp.where(some(warm > 0), warm, cold))
 

@@ -17,6 +17,7 @@ from asm_jax._arrays import (
     matmul,
     nonzero,
     positions,
+    row_sums,
     select,
     some,
     take,
@@ -112,5 +113,9 @@ def _ray(basis: Basis, weights: Array, vertex: Vertex, entering: Array) -> tuple
     """
     combination, remainder = bases.split(basis, vertex.row)
     flat = dot(remainder, remainder) <= tolerance.eps(remainder)
+    # A vertex whose share is rounding error must not leave: the new one could not replace it.
+    steepness = jnp.sqrt(row_sums(jnp.square(basis.transform).T))
+    noise = tolerance.ACCEPTED * tolerance.eps(remainder) * steepness
+    combination = jnp.where(jnp.abs(combination) > noise, combination, 0)
     far = jnp.where(entering & flat, 2 * vertex.length, 0)
     return weights - far * combination, far

@@ -1,123 +1,70 @@
-"""Run a batch one problem after another, also under the caller's own `vmap`.
-
-A vectorised loop selects over its whole carry at every step, and waits for the slowest problem.
-On one CPU it is several times faster to finish each problem while it is in the cache.
-"""
+"""Choose how a batch is run, also under the caller's own `vmap`."""
 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.sharding import PartitionSpec
 
-from asm_jax._arrays import put, take, varying, when
-from asm_jax._search.kernel import as_one_kernel, on_one_cpu
+from asm_jax._arrays import over_batch, when
+from asm_jax._search.kernel import on_one_cpu
+from asm_jax._search.sequential import Job, in_sequence
 from asm_jax._status import Status
 
 
-class Stage(NamedTuple):
-    function: Callable[..., Any]
-    fits_kernel: bool
-
-
-class Job(NamedTuple):
-    """How to solve one problem, a pytree of arrays."""
-
-    solve: Stage  # From the problem to its answer.
-    mend: Stage | None = None  # From both, if the answer's `status` is not `SUCCESS`, to a new one.
-
-
 def dispatch(job: Job, problem: Any) -> Any:
-    """Solve one problem, in a way that stays fast under any number of `vmap`s."""
-    if on_one_cpu():
-        return _sequential(job, 0)(problem)
-    answer = job.solve.function(problem)
-    if job.mend is None:
-        return answer
-    return when(answer.status != Status.SUCCESS.value, partial(job.mend.function, problem), answer)
+    """Solve one problem, in a way that sees the whole batch under any number of `vmap`s."""
+    return _collecting(job, 0)(problem)
 
 
-def _sequential(job: Job, rank: int) -> Callable[[Any], Any]:
+def _collecting(job: Job, rank: int) -> Callable[[Any], Any]:
     """The job for leaves with `rank` batch axes, each of the batch's size or of size 1."""
-
-    @custom_vmap
-    def run(problems: Any) -> Any:
-        batch = jnp.broadcast_shapes(*(x.shape[:rank] for x in jax.tree.leaves(problems)))
-        if math.prod(batch) == 0:
-            one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[rank:], x.dtype), problems)
-            blank = jax.eval_shape(job.solve.function, one)
-            return jax.tree.map(lambda x: jnp.zeros(batch + x.shape, x.dtype), blank)
-        answers = _run(job.solve, _solve_all, batch, problems)
-        if (mend := job.mend) is not None:
-            # A kernel of its own compiles much sooner than one that holds both stages.
-            failed = jnp.any(answers.status != Status.SUCCESS.value)
-            answers = lax.cond(
-                failed, partial(_run, mend, _mend_all, batch, problems), lambda x: x, answers
-            )
-        return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), answers)
+    run = custom_vmap(partial(_run, job, rank))
 
     @run.def_vmap
     def _(size: int, batched: list[Any], problems: Any) -> tuple[Any, Any]:
         problems = jax.tree.map(lambda x, mapped: x if mapped else x[None], problems, batched[0])
-        answers = _sequential(job, rank + 1)(problems)
+        answers = _collecting(job, rank + 1)(problems)
         return answers, jax.tree.map(lambda _: True, answers)
 
     return run
 
 
-def _run(stage: Stage, loop: Callable[..., Any], batch: tuple[int, ...], *arrays: Any) -> Any:
-    def whole(arrays: Any) -> Any:
-        return loop(stage.function, batch, *arrays)
+def _run(job: Job, rank: int, problems: Any) -> Any:
+    leaves, structure = jax.tree.flatten(problems)
+    if any(any(jax.typeof(x).sharding.spec) for x in leaves):
+        return _on_each_shard(job, rank, problems)
+    batch = jnp.broadcast_shapes(*(x.shape[:rank] for x in leaves))
+    if on_one_cpu() and math.prod(batch) > 0:
+        return in_sequence(job, batch, problems)
 
-    return as_one_kernel(whole, arrays) if stage.fits_kernel else whole(arrays)
-
-
-def _solve_all(solve: Callable[..., Any], batch: tuple[int, ...], problems: Any) -> Any:
-    if math.prod(batch) == 1:
-        return jax.tree.map(lambda x: x[None], solve(_pick(problems, batch, jnp.int32(0))))
-    return lax.map(
-        lambda i: solve(_pick(problems, batch, i)), lax.iota(jnp.int32, math.prod(batch))
-    )
-
-
-def _mend_all(mend: Callable[..., Any], batch: tuple[int, ...], problems: Any, answers: Any) -> Any:
-    """Visit only the failures, so that one of them costs the others nothing."""
-    count, statuses = math.prod(batch), answers.status
-
-    def next_failure(index: Array) -> Array:
-        def passed(i: Array) -> Array:
-            return (i < count) & (take(statuses, i) == Status.SUCCESS.value)
-
-        return lax.while_loop(passed, lambda i: i + 1, varying(index, statuses))
-
-    def mend_one(carry: tuple[Array, Any]) -> tuple[Array, Any]:
-        index, answers = carry
-        better = mend(
-            _pick(problems, batch, index), jax.tree.map(lambda x: take(x, index), answers)
+    def solve(*leaves: Any) -> Any:
+        problem = jax.tree.unflatten(structure, leaves)
+        answer = job.solve.function(problem)
+        if job.mend is None:
+            return answer
+        return when(
+            answer.status != Status.SUCCESS.value, partial(job.mend.function, problem), answer
         )
-        return next_failure(index + 1), jax.tree.map(lambda x, y: put(x, index, y), answers, better)
 
-    return lax.while_loop(lambda c: c[0] < count, mend_one, (next_failure(jnp.int32(0)), answers))[
-        1
-    ]
+    return over_batch(solve, leaves, [x.ndim - rank for x in leaves])
 
 
-def _pick(problems: Any, batch: tuple[int, ...], index: Array) -> Any:
-    """One problem of the batch, by its flat index. Shared leaves are never broadcast."""
+def _on_each_shard(job: Job, rank: int, problems: Any) -> Any:
+    """On an explicit mesh the batch's sharding is known, so each device can run its own share."""
+    shardings = [jax.typeof(x).sharding for x in jax.tree.leaves(problems)]
+    mesh = next(x.mesh for x in shardings if any(x.spec))
+    names = [next((x.spec[i] for x in shardings if x.spec[i]), None) for i in range(rank)]
 
-    def pick(leaf: Array) -> Array:
-        own, shape = leaf.shape[: len(batch)], leaf.shape[len(batch) :]
-        if math.prod(own) == 1:
-            return leaf.reshape(shape)
-        flat = index
-        if own != batch:
-            flat = jnp.int32(0)
-            for axis, size in enumerate(own):
-                flat = flat * size + index // math.prod(batch[axis + 1 :]) % size
-        return take(leaf.reshape(math.prod(own), *shape), flat)
+    def spec(leaf: Any) -> PartitionSpec:
+        return PartitionSpec(*(None if leaf.shape[i] == 1 else x for i, x in enumerate(names)))
 
-    return jax.tree.map(pick, problems)
+    with jax.sharding.use_abstract_mesh(mesh):
+        specs = jax.tree.map(spec, problems)
+        run = partial(_run, job, rank)
+        mapped = jax.shard_map(run, in_specs=(specs,), out_specs=PartitionSpec(*names))
+        return mapped(jax.reshard(problems, specs))

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from asm_jax._arrays import dot, every, matmul, nonzero, norm, total, varying, when
+from asm_jax._arrays import dot, every, matmul, nonzero, norm, repeat, total, when
 from asm_jax._method import tolerance
 from asm_jax._problem import Answer, Problem
 from asm_jax._search.gram import Guess, Quadratic
@@ -76,6 +76,7 @@ def certify(problem: Problem, form: Quadratic, guess: Guess, rtol: float) -> Ans
         if not problem.tangent:
             # Below this size the squares and products above would have vanished.
             optimal &= terms * terms >= float(jnp.finfo(terms.dtype).tiny) / eps**3
+            optimal &= problem.cone | (jnp.abs(total(weights) - 1) <= tolerance.ACCEPTED * eps)
             optimal &= every(((weights > 0) == basis) & (form.kept | ~basis))
         point = None if state.point is None else state.point + shift
         return _State(
@@ -89,7 +90,7 @@ def certify(problem: Problem, form: Quadratic, guess: Guess, rtol: float) -> Ans
     point = jnp.zeros_like(query) if problem.needs_point else None
     weights, travelled = jnp.zeros_like(first), jnp.zeros_like(reach)
     state = _State(weights, point, query, first, travelled, *jnp.zeros(2, bool), jnp.int32(0))
-    state = lax.while_loop(unfinished, refine, varying(state, (problem, form)))
+    state = repeat(unfinished, refine, state, (problem, form))
     optimal = state.optimal if problem.ridge is None else state.optimal & (problem.ridge >= 0)
     status = jnp.where(optimal, Status.SUCCESS.value, jnp.int32(Status.INACCURATE))
     residual = state.residual

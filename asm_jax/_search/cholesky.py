@@ -14,8 +14,9 @@ from asm_jax._arrays import (
     varying,
 )
 from asm_jax._method import tolerance
-from asm_jax._search.batching import Job, Stage, dispatch
+from asm_jax._search.batching import dispatch
 from asm_jax._search.kernel import LONG_REDUCTION
+from asm_jax._search.sequential import Job, Stage
 
 # A squared height within this many rounding errors of its point's squared length is noise.
 NOISE = 8

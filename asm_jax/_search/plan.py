@@ -14,10 +14,11 @@ from asm_jax._method.pairs import Hull
 from asm_jax._method.source import Mixture
 from asm_jax._problem import Answer, Problem
 from asm_jax._search import pivoting
-from asm_jax._search.batching import Job, Stage, dispatch
+from asm_jax._search.batching import dispatch
 from asm_jax._search.certify import certify
 from asm_jax._search.gram import TINY, Products, products, quadratic
 from asm_jax._search.kernel import LONG_REDUCTION
+from asm_jax._search.sequential import Job, Stage
 
 # A Gram matrix pays, and stays small beside the points, up to this many vertices for each slot.
 GRAM_RATIO = 3

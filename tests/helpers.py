@@ -1,0 +1,51 @@
+import jax
+import numpy as np
+
+from tests import judge
+
+# One shape for most tests, so that they share their compiled code.
+M, N = 6, 4
+
+
+def problem(seed=0, m=M, n=N, dtype="float64"):
+    """A query and points whose answer lies on a face with several vertices."""
+    rng = np.random.default_rng(seed)
+    points = rng.standard_normal((m, n))
+    points[:, 0] = 1 + 0.05 * points[:, 0]
+    points[:, 1:] -= 0.8 * points[:, 1:].mean(0)
+    return (0.1 * rng.standard_normal(n)).astype(dtype), points.astype(dtype)
+
+
+def each(solutions):
+    """The problems of a batch, one by one."""
+    solutions = jax.device_get(solutions)
+    return [jax.tree.map(lambda x, i=i: x[i], solutions) for i in range(len(solutions.status))]
+
+
+def assert_close(actual, expected, tolerance=1e-11):
+    def compare(a, b):
+        a, b = np.asarray(a, float), np.asarray(b, float)
+        assert a.shape == b.shape
+        np.testing.assert_allclose(a, b, rtol=tolerance, atol=tolerance, equal_nan=False)
+
+    jax.tree.map(compare, actual, expected)
+
+
+def assert_exact(names, queries, points, solutions, ridges=None, **options):
+    wrong = []
+    for i, solution in enumerate(solutions):
+        ridge = 0.0 if ridges is None else ridges[i]
+        ratio, _ = judge.against_exact(queries[i], points[i], solution, ridge=ridge, **options)
+        if not ratio <= 1:
+            wrong.append((i, names[i], int(solution.status), ratio))
+    assert not wrong
+
+
+def finite_difference(function, x, step=1e-6):
+    """The Jacobian by central differences, with the axes of `x` last."""
+    x = np.asarray(x, float)
+    moves = step * np.eye(x.size).reshape(x.size, *x.shape)
+    slopes = [
+        (np.asarray(function(x + d)) - np.asarray(function(x - d))) / (2 * step) for d in moves
+    ]
+    return np.stack(slopes, -1).reshape(slopes[0].shape + x.shape)

@@ -1,0 +1,70 @@
+"""Seeded samples of every awkward kind, against exact arithmetic, on every path."""
+
+import jax
+import numpy as np
+import pytest
+
+import asm_jax
+from tests import exact, judge, kinds
+from tests.helpers import assert_close, assert_exact, each
+
+
+def test_the_reference_gives_a_closed_form():
+    point, weights, distance = exact.project([2.0, 1.0], [[0.0, 0.0], [2.0, 0.0], [0.0, 2.0]])
+    assert_close(
+        (point, weights, distance), (np.array([1.5, 0.5]), np.array([0, 0.75, 0.25]), 0.5**0.5)
+    )
+
+
+# A single vertex, a Gram matrix made in the kernel and outside it, and the loop alone.
+@pytest.mark.parametrize(("m", "n"), [(1, 2), (4, 3), (12, 6), (5, 40), (20, 3)])
+def test_a_batch_is_exact(m, n, dtype):
+    names, queries, points = kinds.sample(0, 6, m, n, dtype)
+    assert_exact(names, queries, points, each(asm_jax.project(queries, points)))
+
+
+def test_a_problem_alone_is_exact(dtype):
+    names, queries, points = kinds.sample(1, 4, 9, 5, dtype)
+    points = points - queries[:, None]
+    solutions = [jax.device_get(asm_jax.min_norm_point(x)) for x in points]
+    assert_exact(names, np.zeros_like(queries), points, solutions)
+
+
+@pytest.mark.parametrize(("m", "n"), [(7, 4), (14, 3)])
+def test_any_warm_start_is_exact(m, n, dtype):
+    names, queries, points = kinds.sample(2, 6, m, n, dtype)
+    hints = np.random.default_rng(0).choice([0, 0, 0.3, 1e30, -1, np.nan, np.inf], (len(names), m))
+    assert_exact(names, queries, points, each(asm_jax.project(queries, points, warm_start=hints)))
+
+
+def test_a_ridge_is_exact(dtype):
+    names, queries, points = kinds.sample(3, 4, 8, 3, dtype)
+    squares = np.mean(judge.norm(points - queries[:, None]), 1) ** 2
+    ridges = squares * np.random.default_rng(0).choice([0, 1e-9, 1e-3, 10], len(names))
+    ridges = np.minimum(ridges, 1e30).astype(dtype)
+    assert_exact(
+        names, queries, points, each(asm_jax.project(queries, points, ridge=ridges)), ridges
+    )
+
+
+# A folded log of pivots, a Gram matrix summed over blocks, and a loop too long for one kernel.
+@pytest.mark.parametrize(("m", "n"), [(270, 100), (4, 33000), (5000, 5)])
+def test_large_problems_meet_the_conditions(m, n, dtype):
+    names, queries, points = kinds.sample(4, 1, m, n, dtype)
+    solutions = each(asm_jax.project(queries, points))
+    ratios = [judge.by_conditions(*x) for x in zip(queries, points, solutions, strict=True)]
+    assert [name for name, ratio in zip(names, ratios, strict=True) if not ratio <= 1] == []
+
+
+def test_slivers_do_not_cycle_in_float32():
+    rng = np.random.default_rng(0)
+    queries, points = zip(*(kinds.sliver(rng, 20, 8) for _ in range(3000)), strict=True)
+    solutions = asm_jax.project(np.float32(queries), np.float32(points))
+    assert solutions.success.all()
+    assert solutions.steps.max() < 100
+
+
+def test_large_scores_pick_the_right_vertex_of_the_simplex():
+    scores = 1e8 * np.random.default_rng(0).standard_normal((50, 5)).astype("float32")
+    solution = asm_jax.project(scores, np.eye(5, dtype="float32"))
+    np.testing.assert_array_equal(solution.point, np.eye(5)[scores.argmax(1)])

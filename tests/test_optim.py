@@ -1,0 +1,196 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.optimize
+
+from asm_jax import optim
+from tests import exact, judge
+from tests.helpers import assert_close, finite_difference
+
+EXAMPLE = np.array([[-4.0, 1, 1], [6, 1, 1]])
+
+
+def exact_mgda(gradients):
+    return exact.project(np.zeros(gradients.shape[1]), gradients)[0]
+
+
+def exact_normalised_mgda(gradients):
+    return exact_mgda(gradients / np.maximum(judge.norm(gradients), 1e-300)[:, None])
+
+
+def exact_upgrad(gradients):
+    return np.mean([g + exact.project(-g, gradients, cone=True)[0] for g in gradients], 0)
+
+
+def exact_cagrad(gradients, c=0.5):
+    """The root of the dual's derivative, by Brent's method on exact projections."""
+    mean = gradients.mean(0)
+    radius, lengths = c * judge.norm(mean), judge.norm(gradients)
+    if radius == 0:
+        return mean
+
+    def step(logarithm):
+        return exact.project(-np.exp(logarithm) * mean, gradients)[0] / np.exp(logarithm)
+
+    bracket = np.log(1e-9 * lengths[lengths > 0].min() / radius), np.log(2 * lengths.max() / radius)
+    if judge.norm(step(bracket[0])) <= radius:
+        return mean + step(bracket[0])
+    return mean + step(
+        scipy.optimize.brentq(lambda x: judge.norm(step(x)) - radius, *bracket, xtol=1e-14)
+    )
+
+
+AGGREGATORS = {
+    "mgda": (optim.mgda(), exact_mgda),
+    "normalised": (optim.mgda(normalize=True), exact_normalised_mgda),
+    "cagrad": (optim.cagrad(), exact_cagrad),
+    "upgrad": (optim.upgrad(), exact_upgrad),
+}
+
+
+def direction(aggregator, gradients):
+    return aggregator.update(gradients, aggregator.init(None))[0]
+
+
+def awkward():
+    rng = np.random.default_rng(0)
+    for _ in range(3):
+        g = np.round(rng.standard_normal((4, 6)) * 2**12) / 2**12
+        yield from (g, g + 2, 0 * g, g[[0, 0, 0, 0]], g[[0, 0, 1, 2]])
+        yield g * [[0], [1], [1], [1]]
+        yield g[[0, 0, 1, 2]] * [[1], [-1], [1], [1]]
+        yield np.vstack([g[:3], -g[:3].sum(0) / 2])  # Pareto-stationary.
+        yield np.vstack([g[:3], -g[:3].sum(0) / 2 + g[3] / 64])
+        yield g[0] + g / 2**10
+        yield from (g * 1e-12, g * 1e-25, g * 1e25, g * [[1e-3], [1], [1e3], [1]])
+
+
+@pytest.mark.parametrize("name", AGGREGATORS)
+def test_against_exact_answers(name, dtype):
+    aggregator, reference = AGGREGATORS[name]
+    for i, gradients in enumerate(x.astype(dtype) for x in awkward()):
+        tree = direction(
+            aggregator, {"a": gradients[:, :4].reshape(4, 2, 2), "b": gradients[:, 4:], "c": None}
+        )
+        actual, gradients = np.append(tree["a"], tree["b"]), gradients.astype(float)
+        lengths = judge.norm(gradients)
+        size = {"mgda": lengths.min() or lengths.max(), "normalised": 1}.get(name, lengths.max())
+        assert actual.dtype == dtype
+        assert judge.norm(actual - reference(gradients)) <= judge.TOLERANCE[dtype] * size, i
+        assert name == "cagrad" or np.all(
+            gradients @ actual >= -judge.TOLERANCE[dtype] * size * lengths
+        )
+
+
+def test_cagrad_against_its_definition():
+    gradients = np.random.default_rng(1).standard_normal((4, 6)) + 0.5
+    mean = gradients.mean(0)
+    limits = [
+        lambda x: gradients @ x[1:] - x[0],
+        lambda x: mean @ mean / 4 - np.sum((x[1:] - mean) ** 2),
+    ]
+    constraints = [{"type": "ineq", "fun": limit} for limit in limits]
+    best = scipy.optimize.minimize(
+        lambda x: -x[0], [0, *mean], constraints=constraints, tol=1e-14
+    ).x
+    assert_close(exact_cagrad(gradients), best[1:], 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("mgda", [0, 1, 1]),
+        ("cagrad", [0.18350342, 1.20412415, 1.20412415]),
+        ("upgrad", np.array([50, 325, 325]) / 171),
+    ],
+)
+def test_the_example_from_torchjd_and_nan(name, expected):
+    aggregator = AGGREGATORS[name][0]
+    assert_close(direction(aggregator, EXAMPLE), np.array(expected, float), 1e-8)
+    guarded = optax.chain(aggregator, optax.apply_if_finite(optax.sgd(1.0), 3))
+    for bad in np.nan, np.inf:
+        updates, state = guarded.update(EXAMPLE * [1, 1, bad], guarded.init(np.zeros(3)))
+        assert not updates.any()
+        assert state[1].notfinite_count == 1
+
+
+@pytest.mark.parametrize(("name", "factor"), [("mgda", 1), ("cagrad", 1.5), ("upgrad", 1)])
+def test_one_task_with_mixed_dtypes(name, factor):
+    gradients = [
+        np.array([[1, 2]], jnp.bfloat16),
+        np.array([4], "float32"),
+        np.zeros((1, 0), "float32"),
+    ]
+    result = direction(AGGREGATORS[name][0], gradients)
+    assert [x.dtype for x in result] == [x.dtype for x in gradients]
+    assert_close(result, [factor * x[0].astype(float) for x in gradients], 1e-6)
+
+
+def test_a_long_leaf_is_never_copied():
+    gradients = np.tile(EXAMPLE, 10**6).astype("float32")
+    compiled = jax.jit(lambda g: direction(optim.mgda(), g)).lower(gradients).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < gradients.nbytes / 4
+    assert_close(compiled(gradients)[:6], np.array([0, 1, 1] * 2), 1e-5)
+
+
+@pytest.mark.parametrize("name", ["normalised", "cagrad", "upgrad"])
+def test_derivatives_of_the_update(name):
+    aggregator, reference = AGGREGATORS[name]
+    gradients = np.random.default_rng(2).standard_normal((3, 4))
+    jacobian = jax.jit(jax.jacrev(lambda g: direction(aggregator, g)))
+    assert_close(jacobian(gradients), finite_difference(reference, gradients), 1e-7)
+    for special in (
+        0 * gradients,
+        gradients[[0, 0, 1]] * [[1], [-1], [1]],
+        gradients * [[0], [1], [1]],
+    ):
+        assert np.isfinite(jacobian(special)).all()
+
+
+def test_composition(defaults):
+    aggregator = optax.inject_hyperparams(optim.cagrad)(c=lambda step: 0.5 * step)
+    optimiser = optax.chain(aggregator, optax.MultiSteps(optax.sgd(1.0), 2))
+
+    def step(state, gradients):
+        updates, state = optimiser.update(gradients, state, jnp.zeros(3))
+        return state, updates
+
+    _, updates = jax.lax.scan(step, optimiser.init(jnp.zeros(3)), jnp.array([EXAMPLE, EXAMPLE]))
+    assert_close(
+        updates, np.array([[0, 0, 0], -(EXAMPLE.mean(0) + exact_cagrad(EXAMPLE)) / 2]), 1e-6
+    )
+
+
+def test_projection_of_a_tree():
+    rng = np.random.default_rng(0)
+    query, points = rng.standard_normal(5), rng.standard_normal((7, 5))
+
+    def tree(x):
+        return {"w": x[..., :4].reshape(*x.shape[:-1], 2, 2), "b": x[..., 4], "none": None}
+
+    assert_close(
+        optim.projection_convex_hull(tree(query), tree(points)),
+        tree(exact.project(query, points)[0]),
+    )
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (
+            lambda: direction(optim.mgda(), {"a": np.ones((2, 3)), "b": np.ones(3)}),
+            r"\['b'\]` has 3 tasks",
+        ),
+        (lambda: direction(optim.upgrad(), {"a": 1.0}), r"\['a'\].*leading axis"),
+        (lambda: optim.cagrad(-1), "`c`"),
+        (
+            lambda: optim.projection_convex_hull({"a": np.ones(2)}, {"a": np.ones((4, 3))}),
+            r"\['a'\]",
+        ),
+    ],
+)
+def test_refusals(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()

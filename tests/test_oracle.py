@@ -1,0 +1,135 @@
+import itertools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+
+import asm_jax
+from asm_jax import Status
+from tests import exact, judge
+from tests.helpers import assert_close, finite_difference, problem
+
+
+class Permutahedron(eqx.Module):
+    values: jax.Array  # In falling order.
+
+    def __call__(self, direction):
+        return self.values[jnp.argsort(jnp.argsort(direction))]
+
+
+def by_isotonic_regression(query, values):
+    order = np.argsort(-query)
+    shifts = scipy.optimize.isotonic_regression(query[order] - values, increasing=False).x
+    return query - shifts[np.argsort(order)]
+
+
+def test_the_permutahedron(dtype):
+    values = np.arange(20, 0, -1, dtype)
+    rng = np.random.default_rng(0)
+    queries = (rng.standard_normal((12, 20)) * np.repeat([0.1, 5, 10, 100], 3)[:, None]).astype(
+        dtype
+    )
+    queries[::3] = np.round(queries[::3])
+    solutions = jax.vmap(lambda q: asm_jax.project_oracle(q, Permutahedron(values)))(queries)
+    assert solutions.success.all()
+    assert solutions.point.dtype == dtype
+    expected = np.array([by_isotonic_regression(q.astype(float), values) for q in queries])
+    assert_close(solutions.point / 20, expected / 20, judge.TOLERANCE[dtype])
+    mixed = np.einsum("bk,bkn->bn", solutions.weights, solutions.vertices)
+    assert_close(mixed / 20, expected / 20, judge.TOLERANCE[dtype])
+
+
+def test_gradients_reach_the_query_and_a_module():
+    query, values = 3 * np.random.default_rng(0).standard_normal(6), np.arange(6.0, 0, -1)
+    jacobians = jax.jit(jax.jacrev(lambda q, o: asm_jax.project_oracle(q, o).point, (0, 1)))
+    of_query, of_module = jacobians(query, Permutahedron(values))
+    assert_close(
+        of_query, finite_difference(lambda q: by_isotonic_regression(q, values), query), 1e-8
+    )
+    assert_close(
+        of_module.values,
+        finite_difference(lambda v: by_isotonic_regression(query, v), values),
+        1e-8,
+    )
+
+
+def test_second_derivatives_reach_a_closure():
+    query, points = problem()
+
+    def through_oracle(x):
+        return jnp.sum(asm_jax.project_oracle(query, lambda d: x[jnp.argmin(x @ d)]).point ** 3)
+
+    def through_list(x):
+        return jnp.sum(asm_jax.project(query, x).point ** 3)
+
+    assert_close(*(jax.jit(jax.hessian(f))(points) for f in (through_oracle, through_list)), 1e-9)
+
+
+def test_a_minimum_cut():
+    """The negative coordinates of the base polytope's min-norm point minimise the function."""
+
+    def cost(chosen, edges, prices):
+        return chosen @ edges @ (1 - chosen) + chosen @ prices
+
+    def minimiser(edges, prices):
+        def greedy(direction):
+            rank = jnp.argsort(jnp.argsort(direction))
+            prefixes = (rank[None] < jnp.arange(11)[:, None]).astype(float)
+            return jnp.diff(jax.vmap(cost, (0, None, None))(prefixes, edges, prices))[rank]
+
+        solution = asm_jax.project_oracle(jnp.zeros(10), greedy)
+        return (solution.point < 0).astype(float), solution.success
+
+    rng = np.random.default_rng(0)
+    graphs = (
+        rng.random((8, 10, 10)) * (rng.random((8, 10, 10)) < 0.3),
+        2 * rng.standard_normal((8, 10)),
+    )
+    subsets = np.array(list(itertools.product([0.0, 1.0], repeat=10)))
+    for chosen, success, *graph in zip(*jax.vmap(minimiser)(*graphs), *graphs, strict=True):
+        assert success
+        assert_close(cost(chosen, *graph), min(cost(x, *graph) for x in subsets))
+
+
+def test_the_hull_of_a_family_of_boxes():
+    rng = np.random.default_rng(0)
+    centres, radii = rng.standard_normal((4, 3)) + 2, 0.5 * rng.random((4, 3))
+
+    def oracle(direction):
+        corners = centres - radii * jnp.where(direction > 0, 1.0, -1.0)[None]
+        return corners[jnp.argmin(corners @ direction)]
+
+    signs = np.array(list(itertools.product([-1, 1], repeat=3)))
+    corners = (centres[:, None] + radii[:, None] * signs).reshape(-1, 3)
+    cold = asm_jax.project_oracle(np.zeros(3), oracle)
+    assert_close(cold.point, exact.project(np.zeros(3), corners)[0])
+    assert asm_jax.project_oracle(np.full(3, 1e-4), oracle, warm_start=cold).steps == 0 < cold.steps
+    stale = asm_jax.project_oracle(np.full(3, 9.0), oracle)
+    for hint in (
+        stale,
+        jax.tree.map(lambda x: np.asarray(x) * np.nan, cold),
+        jax.tree.map(jnp.zeros_like, cold),
+    ):
+        assert_close(asm_jax.project_oracle(np.zeros(3), oracle, warm_start=hint).point, cold.point)
+
+
+def test_a_ball_gets_its_distance_to_rounding_and_its_point_to_half_the_digits():
+    centre, query = np.array([1.0, 2, 2]), np.array([5.0, -2, 4])
+    solution = asm_jax.project_oracle(query, lambda d: centre - d / jnp.linalg.norm(d))
+    assert solution.success
+    assert_close(solution.distance, 5.0, 1e-13)
+    assert_close(solution.point, centre + (query - centre) / 6, 1e-7)
+
+
+def test_nan_from_the_query_or_the_oracle():
+    def solve(query, trap):
+        return asm_jax.project_oracle(query, lambda d: jnp.where(d[1] > 0.9, trap, 0) - jnp.sign(d))
+
+    solutions = jax.vmap(solve)(
+        np.array([[0.2, -3], [0.2, -3], [np.nan, 0]]), np.array([0, np.nan, 0])
+    )
+    assert solutions.status.tolist() == [0, Status.NONFINITE, Status.NONFINITE]
+    assert_close(solutions.point[0], np.array([0.2, -1]))
+    assert np.isnan(solutions.point[1:]).all()

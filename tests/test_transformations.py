@@ -1,0 +1,149 @@
+"""The solver under JAX's transformations and settings."""
+
+import re
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jaxtyping import jaxtyped
+
+import asm_jax
+from tests import exact
+from tests.helpers import M, N, assert_close, problem
+
+QUERY, POINTS = problem()
+
+
+def test_leading_axes_broadcast_like_nested_vmap():
+    rng = np.random.default_rng(0)
+    queries, hulls = rng.standard_normal((3, 1, N)), rng.standard_normal((2, 12, N))
+    mask = rng.random((3, 2, 12)) < 0.7
+    expected = [
+        [exact.project(q[0], x[k])[0] for x, k in zip(hulls, row, strict=True)]
+        for q, row in zip(queries, mask, strict=True)
+    ]
+    assert_close(asm_jax.project(queries, hulls, mask=mask).point, np.array(expected))
+
+    def one(query, points, mask):
+        return asm_jax.project(query, points, mask=mask).point
+
+    nested = jax.vmap(jax.vmap(one, (0, None, 0)), (None, 2, 1), out_axes=1)
+    assert_close(jax.jit(nested)(queries[:, 0], hulls.transpose(1, 2, 0), mask), np.array(expected))
+
+
+def test_vmap_takes_the_tuned_path():
+    def loops(function):
+        text = jax.jit(function).lower(np.zeros((3, 2, M, N))).as_text()
+        return re.findall(r"stablehlo\.while\(.*\) : (.*)", text)
+
+    assert loops(jax.vmap(jax.vmap(asm_jax.min_norm_point))) == loops(asm_jax.min_norm_point) != []
+
+
+def test_an_empty_batch():
+    solution = asm_jax.project(np.zeros((0, N)), POINTS)
+    assert (solution.point.shape, solution.status.shape) == ((0, N), (0,))
+
+
+def test_scan_with_a_warm_start():
+    _, points = problem(0, 40, 20)
+    queries = 1e-4 * np.random.default_rng(0).standard_normal((6, 20))
+
+    def step(weights, query):
+        solution = asm_jax.project(query, points, warm_start=weights)
+        return solution.weights, solution
+
+    _, warm = jax.lax.scan(step, np.zeros(40), queries)
+    assert_close(warm.point, asm_jax.project(queries, points).point)
+    assert 3 * warm.steps[1:].max() <= warm.steps[0]
+
+
+def test_one_compilation_for_each_shape(caplog):
+    points = problem(0, 3, 2)[1]
+    asm_jax.min_norm_point(points, ridge=0.1)
+    with jax.log_compiles():
+        asm_jax.min_norm_point(points + 1, ridge=0.2, solver=asm_jax.Solver())
+        assert "Compiling" not in caplog.text
+        asm_jax.min_norm_point(points[:1], ridge=0.2)
+        assert caplog.text.count("Compiling") == 1
+
+
+def everything(points):
+    """A loss through each function."""
+    query = points[0] / 2
+    pair = asm_jax.hull_distance(points, -points)
+    oracle = asm_jax.project_oracle(
+        query, lambda d: points[jnp.argmin(jnp.sum(points * d[None], 1))]
+    )
+    aggregators = asm_jax.optim.mgda(), asm_jax.optim.cagrad(), asm_jax.optim.upgrad()
+    parts = [
+        asm_jax.project(query, jnp.stack([points, 2 * points]), ridge=0.1).point,
+        asm_jax.project_cone(query, points).weights,
+        asm_jax.simplex_qp(jnp.inner(points, points, precision="highest"), points[:, 0]).weights,
+        pair.point_a + oracle.point,
+        *(x.update(points[:5], optax.EmptyState())[0] for x in aggregators),
+    ]
+    return sum(jnp.sum(x**2) for x in parts)
+
+
+@pytest.mark.parametrize("platform", ["cpu", "cuda", "tpu"])
+def test_lowering_keeps_the_highest_precision(platform):
+    traced = jax.jit(jax.value_and_grad(everything)).trace(problem(0, 20, 40, "float32")[1])
+    text = traced.lower(lowering_platforms=(platform,)).as_text()
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert len(products) > 50
+    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+    assert "custom_call" not in text
+
+
+def test_export():
+    function = jax.jit(jax.value_and_grad(lambda x: jnp.sum(asm_jax.min_norm_point(x).point ** 2)))
+    batch = np.stack([POINTS, POINTS + 1])
+    exported = jax.export.export(function, platforms=("cpu", "cuda", "tpu"))(batch)
+    value, gradient = exported.call(batch)
+    answers = [exact.project(np.zeros(N), x) for x in batch]
+    assert_close(value, sum(distance**2 for *_, distance in answers))
+    assert_close(
+        gradient, np.array([2 * np.outer(weights, point) for point, weights, _ in answers])
+    )
+
+
+def test_clean_input_makes_no_nan():
+    def loss(points):
+        solution = asm_jax.project(QUERY, points, mask=np.arange(M) > 0)
+        return solution.distance + solution.point.sum()
+
+    with jax.debug_nans():
+        for points in POINTS, np.zeros((M, N)), np.tile(QUERY, (M, 1)):
+            assert np.isfinite(jax.grad(loss)(points)).all()
+
+
+def test_results_have_their_annotated_shapes():
+    def results(points):
+        return (
+            asm_jax.project(QUERY, points),
+            asm_jax.hull_distance(points, POINTS[:2]),
+            asm_jax.simplex_qp(points @ points.mT),
+            jax.vmap(lambda x: asm_jax.project_oracle(x[0], jnp.sign))(points),
+        )
+
+    for result in jax.eval_shape(results, np.zeros((3, M, N))):
+        result = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), result)
+        with jaxtyped("context"):
+            for kind in type(result).__mro__:
+                for name, annotation in vars(kind).get("__annotations__", {}).items():
+                    assert isinstance(getattr(result, name), annotation), name
+
+
+def test_importing_changes_no_setting_and_starts_no_backend():
+    code = """
+import jax, equinox, optax
+before = dict(jax.config.values)
+import asm_jax
+assert dict(jax.config.values) == before
+jax.config.update("jax_num_cpu_devices", 2)
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
