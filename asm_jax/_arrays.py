@@ -144,7 +144,7 @@ def over_batch(function: Callable[..., T], arrays: Sequence[Any], ranks: Sequenc
     An array that is shared along an axis is never copied along it.
     """
     leads = [() if x is None else x.shape[: x.ndim - r] for x, r in zip(arrays, ranks, strict=True)]
-    batch = np.broadcast_shapes(*leads)
+    batch = list(np.broadcast_shapes(*leads))
     if not batch:
         return function(*arrays)
     outermost = [lead[0] if len(lead) == len(batch) else None for lead in leads]

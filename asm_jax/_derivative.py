@@ -11,7 +11,7 @@ Lengths are measured in the answer's `unit`, so that their squares neither overf
 
 import dataclasses
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -52,9 +52,9 @@ def differentiable(problem: Problem, answer: Answer, limits: Limits, autodiff: s
     else:
         # The conditions stand outside the custom rule, so that JAX transposes their products
         # itself. Queries that share a hull then add to its gradient in one matrix product.
-        face = _held_fixed(limits, problem, answer)
+        face = cast(_Face, _held_fixed(limits, problem, answer))
         conditions = _conditions(problem, answer.unit, face.weights, face.residual / answer.unit)
-        face = _implicit(limits, conditions, problem, answer, face)
+        face = cast(_Face, _implicit(limits, conditions, problem, answer, face))
     point = carrying(point, jnp.where(solved, problem.target, 0) - face.residual)
     return Projection(face.weights, point, face.distance)
 

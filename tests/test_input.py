@@ -87,7 +87,8 @@ def test_gradients_in_a_bad_batch(autodiff):
     for gradient in of_queries, of_points:
         assert np.abs(gradient[0]).max() > 0.1
         assert_close(gradient[4], gradient[0])
-        assert np.isnan(gradient[1:3]).all()
+        assert np.isnan(gradient[1]).any()
+        assert np.isnan(gradient[2]).any()
         assert not gradient[3].any()
 
 

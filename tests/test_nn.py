@@ -22,7 +22,7 @@ def test_layers_in_a_sequence():
     assert_close(model(points, key=KEY), exact.project(pooled, model[1].vertices)[0])
 
 
-def test_every_vertex_starts_as_a_corner_and_the_hull_learns():
+def test_every_vertex_starts_as_a_corner_and_the_hull_learns(defaults):
     layer = HullProjection(3, 12, key=KEY)
     data = np.random.default_rng(0).standard_normal((256, 3)) * [3, 1, 0.5] + 1
     optimiser = optax.adam(0.1)
@@ -75,9 +75,9 @@ def test_a_class_without_examples():
 
 def test_only_an_array_ridge_is_learned():
     assert jax.tree.leaves(MinNormPool(ridge=0.5)) == []
-    # The weights are (½ + t, ½ − t) with t = 2 / (4 + 2·ridge), so the point is 2 − 2t.
-    gradient = jax.jit(jax.grad(lambda f: f([[1.0], [3.0]])[0]))(MinNormPool(ridge=jnp.array(2.0)))
-    assert_close(gradient.ridge, 8 / 64)
+    # The weights are (½ + t, ½ − t) with t = 2 / (2 + ridge), so the point is 2 − 2t.
+    gradient = jax.jit(jax.grad(lambda f: f([[1.0], [3.0]])[0]))(MinNormPool(ridge=jnp.array(6.0)))
+    assert_close(gradient.ridge, 4 / 64)
 
 
 def checkpointed():

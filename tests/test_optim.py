@@ -77,6 +77,10 @@ def test_against_exact_answers(name, dtype):
         actual, gradients = np.append(tree["a"], tree["b"]), gradients.astype(float)
         lengths = judge.norm(gradients)
         size = {"mgda": lengths.min() or lengths.max(), "normalised": 1}.get(name, lengths.max())
+        if name == "normalised" and lengths.min() > 0:
+            # Rounding the lengths of unit vectors this far apart moves their min-norm point.
+            spread = np.ptp(gradients / lengths[:, None], axis=0).max()
+            size += np.finfo(dtype).eps / (spread or np.inf) / judge.TOLERANCE[dtype]
         assert actual.dtype == dtype
         assert judge.norm(actual - reference(gradients)) <= judge.TOLERANCE[dtype] * size, i
         assert name == "cagrad" or np.all(

@@ -95,7 +95,7 @@ def test_a_minimum_cut():
 
 def test_the_hull_of_a_family_of_boxes():
     rng = np.random.default_rng(0)
-    centres, radii = rng.standard_normal((4, 3)) + 2, 0.5 * rng.random((4, 3))
+    centres, radii = rng.standard_normal((4, 3)) * [0.1, 2, 2] + [2, 0, 0], 0.5 * rng.random((4, 3))
 
     def oracle(direction):
         corners = centres - radii * jnp.where(direction > 0, 1.0, -1.0)[None]

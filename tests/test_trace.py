@@ -23,6 +23,7 @@ def by_the_paper(points, rule):
         assert_close(weights, affine_weights(points[basis]), 1e-9)
         record.append((np.linalg.norm(point), len(basis), drops))
         violations = point @ point - points @ point
+        violations[basis] = 0
         if violations.max() < 1e-11:
             return np.array(record).T
         basis.append(np.argmax(violations if rule == "most_violated" else violations > 1e-11))
@@ -46,7 +47,7 @@ def test_the_norm_falls_strictly_through_suitable_bases_to_the_answer(rule):
         columns = np.array([records.norms[i], records.basis_sizes[i], records.drops[i]])
         assert np.all(np.diff(columns[0, :length]) < 0)
         assert_close(columns[:, :length], by_the_paper(points, rule), 1e-9)
-        assert np.all(columns[:, length:].T == [*columns[:2, length - 1], 0])
+        assert np.all([*columns[:2, length - 1], 0] == columns[:, length:].T)
         assert_close(
             records.solution.point[i],
             exact.project(np.zeros(20), points, guess=records.solution.weights[i])[0],

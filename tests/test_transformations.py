@@ -43,6 +43,24 @@ def test_vmap_takes_the_tuned_path():
     assert loops(jax.vmap(jax.vmap(asm_jax.min_norm_point))) == loops(asm_jax.min_norm_point) != []
 
 
+@pytest.mark.parametrize("m", [M, 30])
+def test_constants_and_repeated_arguments(m):
+    """XLA moves such inputs into a call, which must not leave a kernel with an unused one."""
+    query, points = problem(0, m)
+
+    @jax.jit
+    def solve(x):
+        constant = asm_jax.project(query, points, mask=np.ones(m, bool), warm_start=np.zeros(m))
+        return (
+            constant.point,
+            asm_jax.project(x, points).point,
+            asm_jax.hull_distance(x, x).distance,
+        )
+
+    expected = exact.project(query, points)[0]
+    assert_close(solve(np.stack([query, query])), (expected, np.stack([expected] * 2), 0.0))
+
+
 def test_an_empty_batch():
     solution = asm_jax.project(np.zeros((0, N)), POINTS)
     assert (solution.point.shape, solution.status.shape) == ((0, N), (0,))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 from jax.typing import ArrayLike
 
 Input: TypeAlias = ArrayLike | Sequence[Any]
@@ -69,7 +70,7 @@ class Arguments:
     def ridge(self, value: Any) -> Any:
         """None for a plain 0, whose basis needs no more than n + 1 slots."""
         ridge = array("ridge", value)
-        if not isinstance(ridge, jax.core.Tracer):
+        if not isinstance(ridge, Tracer):
             if not np.all(np.asarray(ridge, float) >= 0):
                 raise ValueError(f"`ridge` must not be negative or NaN, but is {ridge}.")
             if isinstance(ridge, np.ndarray) and ridge.shape == () and ridge == 0:

@@ -53,7 +53,7 @@ def factorise(source: Source, start: Mixture, capacity: int) -> tuple[Basis, Arr
 
     count = jnp.minimum(total(start.weights > 0), capacity)
     carry = varying((empty, square[0], start.weights), (source, start))
-    return lax.fori_loop(jnp.int32(0), count, load, carry)[:2]
+    return lax.fori_loop(jnp.zeros_like(count), count, load, carry)[:2]
 
 
 def target(basis: Basis, frame: Frame) -> Array:

@@ -8,7 +8,6 @@ subtracting a distant query would round away the differences between vertices.
 
 from typing import NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -74,9 +73,11 @@ def warm_or_cold(warm: Mixture | None, label: Array, frame: Frame, capacity: int
     cold = Mixture(labels, first.astype(frame.unit.dtype))
     if warm is None:
         return cold
-    warm = warm._replace(weights=usable(warm.weights))
-    warm = jax.tree.map(lambda w, c: jnp.concatenate([w, jnp.zeros_like(c)])[:capacity], warm, cold)
-    return select(jnp.any(warm.weights > 0), warm, cold)
+    hint = Mixture(warm.labels, usable(warm.weights))
+    hint = Mixture(
+        *(jnp.concatenate([x, 0 * y])[:capacity] for x, y in zip(hint, cold, strict=True))
+    )
+    return select(jnp.any(hint.weights > 0), hint, cold)
 
 
 def prepend(head: Array, tail: Array) -> Array:

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax.custom_batching import custom_vmap
 from jax.sharding import PartitionSpec
 
@@ -38,7 +38,7 @@ def _run(job: Job, rank: int, problems: Any) -> Any:
     leaves, structure = jax.tree.flatten(problems)
     if any(any(jax.typeof(x).sharding.spec) for x in leaves):
         return _on_each_shard(job, rank, problems)
-    batch = jnp.broadcast_shapes(*(x.shape[:rank] for x in leaves))
+    batch = np.broadcast_shapes(*(x.shape[:rank] for x in leaves))
     if on_one_cpu() and math.prod(batch) > 0:
         return in_sequence(job, batch, problems)
 

@@ -88,8 +88,8 @@ def certify(problem: Problem, form: Quadratic, guess: Guess, rtol: float) -> Ans
 
     first, query = summing_to(0 if problem.tangent else 1, guess.weights), problem.target
     point = jnp.zeros_like(query) if problem.needs_point else None
-    weights, travelled = jnp.zeros_like(first), jnp.zeros_like(reach)
-    state = _State(weights, point, query, first, travelled, *jnp.zeros(2, bool), jnp.int32(0))
+    weights, travelled, no = jnp.zeros_like(first), jnp.zeros_like(reach), jnp.bool_(False)
+    state = _State(weights, point, query, first, travelled, no, no, jnp.int32(0))
     state = repeat(unfinished, refine, state, (problem, form))
     optimal = state.optimal if problem.ridge is None else state.optimal & (problem.ridge >= 0)
     status = jnp.where(optimal, Status.SUCCESS.value, jnp.int32(Status.INACCURATE))

@@ -42,12 +42,11 @@ def as_one_kernel(function: Callable[[T], U], argument: T) -> U:
     if not (SUPPORTED and on_one_cpu()):
         return function(argument)
 
-    # XLA aborts if it simplifies away every use of a kernel's input. So one more result reads
-    # them all, and a barrier keeps that result alive.
+    # XLA aborts if it removes every use of a kernel's input. So one more result reads them all.
+    # One barrier keeps that result alive, and another keeps constants from replacing the inputs.
     def kernel(argument: T) -> tuple[U, jax.Array]:
         return function(argument), witness(argument)
 
-    marked = set_xla_metadata(
-        jax.jit(kernel)(argument), xla_cpu_small_call="true", inlineable="false"
-    )
+    results = jax.jit(kernel)(jax.lax.optimization_barrier(argument))
+    marked = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
     return jax.lax.optimization_barrier(marked)[0]  # pyright: ignore

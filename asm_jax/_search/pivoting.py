@@ -33,7 +33,7 @@ class Tableau(NamedTuple):
     # The pivots so far have subtracted outer(column, column) × reciprocal from the matrix.
     columns: Array  # (room, m)
     reciprocals: Array
-    count: Array
+    logged: Array
 
 
 class _State(NamedTuple):
@@ -61,7 +61,7 @@ def guess(problem: Problem, form: Quadratic, max_steps: int, room: int, fold: bo
         state = as_one_kernel(fill, (form._replace(gram=matrix), scale, shift, state))
         full = state.tableau
         matrix -= matmul(full.columns.T * full.reciprocals[None], full.columns)
-        emptied = full._replace(reciprocals=0 * full.reciprocals, count=0 * full.count)
+        emptied = full._replace(reciprocals=0 * full.reciprocals, logged=0 * full.logged)
         return matrix, state._replace(tableau=emptied)
 
     if fold:
@@ -80,7 +80,7 @@ def guess(problem: Problem, form: Quadratic, max_steps: int, room: int, fold: bo
 
         # As a change of rank one, a pivot leaves the diagonal too large by twice the scale.
         product = matmul(side, matrix) - dot(shift, side) - shift * dot(side, 1) - 2 * scale * side
-        product = lax.fori_loop(jnp.int32(0), tableau.count, subtract, product)
+        product = lax.fori_loop(jnp.int32(0), tableau.logged, subtract, product)
         return jnp.where(tableau.basis, -product / scale, 0)
 
     weights = jnp.where(tableau.basis, tableau.values / scale, 0)
@@ -113,7 +113,7 @@ def _first_tableau(
 
 def _pivot(tableau: Tableau, index: Array, row: Array, scale: Array) -> Tableau:
     """Move one vertex into the basis, or out of it. `row` is its row before the logged pivots."""
-    diagonal, values, basis, columns, reciprocals, count = tableau
+    diagonal, values, basis, columns, reciprocals, logged = tableau
 
     def replay(stride: Array, row: Array) -> Array:
         for entry in (stride * STRIDE + i for i in range(STRIDE)):
@@ -121,7 +121,9 @@ def _pivot(tableau: Tableau, index: Array, row: Array, scale: Array) -> Tableau:
             row -= take(column, index) * take(reciprocals, entry) * column
         return row
 
-    row = lax.fori_loop(jnp.int32(0), lax.div(count + (STRIDE - 1), jnp.int32(STRIDE)), replay, row)
+    row = lax.fori_loop(
+        jnp.int32(0), lax.div(logged + (STRIDE - 1), jnp.int32(STRIDE)), replay, row
+    )
     here = positions(values) == index
     reciprocal = 1 / nonzero(take(diagonal, index))
     column = jnp.where(here, diagonal + jnp.where(basis, scale, -scale), row)
@@ -129,9 +131,9 @@ def _pivot(tableau: Tableau, index: Array, row: Array, scale: Array) -> Tableau:
         jnp.where(here, -scale * (scale * reciprocal), diagonal - column * (column * reciprocal)),
         values - column * (take(values, index) * reciprocal),
         basis ^ here,
-        put(columns, count, column),
-        put(reciprocals, count, reciprocal),
-        count + 1,
+        put(columns, logged, column),
+        put(reciprocals, logged, reciprocal),
+        logged + 1,
     )
 
 
@@ -188,4 +190,4 @@ def _fill(tangent: bool, max_steps: int, given: tuple[Quadratic, Array, Array, _
         tableau = _pivot(state.tableau, index, row, scale)
         return _next(tangent, max_steps, form, scale, tableau, state.hinted, steps)
 
-    return lax.while_loop(lambda s: (s.choice > 0) & (s.tableau.count < room), advance, state)
+    return lax.while_loop(lambda s: (s.choice > 0) & (s.tableau.logged < room), advance, state)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.core import Tracer
 from jax.typing import ArrayLike
 
 from asm_jax._api.inputs import array
@@ -59,9 +60,7 @@ def cagrad(
         [0.184 1.204 1.204]
     """
     radius = array("c", c)
-    if radius.shape != () or not (
-        isinstance(radius, jax.core.Tracer) or 0 <= radius.item() < jnp.inf
-    ):
+    if radius.shape != () or not (isinstance(radius, Tracer) or 0 <= radius.item() < jnp.inf):
         raise ValueError(f"`c` must be one finite number that is not negative, but is {c}.")
     return _aggregator(_cagrad, solver, radius)
 

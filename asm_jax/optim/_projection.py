@@ -39,7 +39,7 @@ def projection_convex_hull(tree: Any, vertices: Any, *, solver: Solver = DEFAULT
         if stack.shape != (count, *leaf.shape):
             raise ValueError(
                 f"`vertices{jax.tree_util.keystr(path)}` has shape {stack.shape}, but must have "
-                f"shape {(count, *leaf.shape)}: the vertices, then the shape of that leaf of `tree`."
+                f"shape {(count, *leaf.shape)}: the vertices, then that leaf of `tree`."
             )
     dtype = working_dtype(common_dtype([leaf for _, leaf in named], stacks))
     query = jnp.concatenate([jnp.asarray(leaf, dtype).ravel() for leaf in leaves])

@@ -1,0 +1,38 @@
+# Each target builds the virtual environment that it needs.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint stress bench sweep docs
+
+demo: $(VENV)/examples.installed
+	$(BIN)/python examples/few_shot.py
+
+test: $(VENV)/test.installed
+	$(BIN)/python -m pytest -n auto --maxprocesses 8 --dist loadfile
+
+lint: $(VENV)/lint.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/pyright --pythonpath $(BIN)/python
+
+stress: $(VENV)/test.installed
+	$(BIN)/python -m tests.stress
+
+bench: $(VENV)/bench.installed
+	$(BIN)/python -m benchmarks.compare
+	$(BIN)/python -m benchmarks.scaling
+	$(BIN)/python -m benchmarks.extras
+
+sweep: $(VENV)/bench.installed
+	$(BIN)/python -m benchmarks.sweep
+
+docs: $(VENV)/docs.installed
+	$(BIN)/mkdocs build --strict
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/%.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,44 @@
+"""Print results, and put them in their place in the manual."""
+
+import os
+import platform
+import re
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+
+DOCS = Path(__file__).parents[1] / "docs"
+JAX = "jax " + ".".join(version("jax").split(".")[:2])
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    cells = [[str(cell) for cell in row] for row in [header, *rows]]
+    widths = [max(len(cell) for cell in column) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * width for width in widths])
+    return "\n".join(f"| {' | '.join(map(str.ljust, row, widths))} |" for row in cells)
+
+
+def figure(value: float) -> str:
+    """Three digits, without an exponent."""
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def judged(text: str, met: bool) -> str:
+    return text if met else f"**{text}**"
+
+
+def machine(*packages: str) -> str:
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text() if info.exists() else "")
+    versions = ", ".join(f"{name} {version(name)}" for name in ("jax", *packages))
+    processor = model[1] if model else platform.processor()
+    return f"{processor}, {os.cpu_count()} cores; Python {platform.python_version()}, {versions}."
+
+
+def publish(page: str, name: str, text: str) -> None:
+    """Replace the part of `page` between the comments `name` and `end`, or add such a part."""
+    print(text)
+    path, part = DOCS / page, f"<!-- {name} -->\n{text}\n<!-- end -->"
+    pattern = f"<!-- {re.escape(name)} -->.*?<!-- end -->"
+    updated, found = re.subn(pattern, lambda _: part, path.read_text("utf-8"), flags=re.DOTALL)
+    path.write_text(updated if found else f"{updated}\n{part}\n", "utf-8")

@@ -1,0 +1,98 @@
+"""Growth with size, warm starts, and one awkward problem in a batch."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from tqdm import tqdm
+
+import asm_jax
+from benchmarks import report
+from benchmarks.measure import ours
+from benchmarks.report import judged
+from benchmarks.timing import timed
+from benchmarks.workloads import WORKLOADS, gaussian
+
+# The smaller size, and which of its axes grows tenfold.
+GROWTH = {
+    "tetra": ((16384, 4, 3, 1.5), 0),
+    "cloud": ((4096, 32, 3, 1.5), 0),
+    "fewshot": ((1024, 16, 64, 0.3), 0),
+    "mid": ((256, 64, 32, 0.3), 0),
+    "big": ((32, 128, 256, 0.3), 0),
+    "wide": ((1, 10, 10**6, 0.3), 2),
+    "tall": ((1, 10**5, 50, 1.0), 1),
+}
+
+
+def cost_ratios(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Of time and of memory. The calls take turns, so that both meet the same machine."""
+    arrays = jnp.asarray(first), jnp.asarray(second)
+    calls = [jax.jit(ours).lower(x, None).compile() for x in arrays]
+    rounds = [
+        [timed(f, x, None, budget=0.2).seconds for f, x in zip(calls, arrays, strict=True)]
+        for _ in range(3)
+    ]
+    costs = np.array([np.min(rounds, 0), [_bytes(call) for call in calls]])
+    return costs[:, 1] / costs[:, 0]
+
+
+def _bytes(compiled: Any) -> int:
+    sizes = compiled.memory_analysis()
+    return sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
+
+
+def growth(name: str) -> list[str]:
+    sizes, axis = GROWTH[name]
+    larger = [10 * x if i == axis else x for i, x in enumerate(sizes)]
+    time, memory = cost_ratios(gaussian(*sizes).points, gaussian(*larger).points)
+    measured = f"{judged(f'{time:.1f}×', time <= 15)}, {judged(f'{memory:.1f}×', memory <= 10.05)}"
+    return [
+        f"{name}, ten times the {('batch', 'vertices', 'dimension')[axis]}: time, memory",
+        measured,
+        "15×, 10×",
+    ]
+
+
+def warm_start(name: str) -> list[str]:
+    points = WORKLOADS[name].make().points
+    moved = points * (1 + 1e-3 * np.random.default_rng(1).standard_normal(points.shape))
+    hint = asm_jax.min_norm_point(points).weights
+    cold, warm = (
+        float(asm_jax.min_norm_point(moved, warm_start=x).steps.mean()) for x in (None, hint)
+    )
+    measured = judged(f"{warm:.3g} of {report.figure(cold)}", 3 * warm <= cold)
+    return [f"{name}, steps from a warm start after a change of 0.1%", measured, "a third"]
+
+
+def awkward(m: int, n: int) -> list[str]:
+    """A rotated sliver, which defeats the Gram matrix, and a NaN."""
+    rng, plain = np.random.default_rng(0), gaussian(10_000, m, n, 0.3).points
+    mixed = plain.copy()
+    mixed[5000] = (
+        mixed[5000] * np.where(np.arange(n) < 2, 1, 1e-9) @ np.linalg.qr(rng.random((n, n)))[0]
+    )
+    mixed[7000, 0, 0] = np.nan
+    time = cost_ratios(plain, mixed)[0]
+    return [
+        f"10,000 of {m} × {n}, time with a sliver and a NaN among them",
+        judged(f"{time:.2f}×", time <= 1.2),
+        "1.2×",
+    ]
+
+
+def main() -> None:
+    jax.config.update("jax_enable_x64", True)
+    jobs = [(growth, name) for name in GROWTH] + [(warm_start, "mid"), (warm_start, "hard")]
+    jobs += [(awkward, 4, 3), (awkward, 16, 64)]
+    rows = [function(*args) for function, *args in tqdm(jobs, desc="scaling")]
+    report.publish(
+        "benchmark.md",
+        f"scaling, {report.JAX}",
+        report.table(["What", report.JAX, "At most"], rows),
+    )
+
+
+if __name__ == "__main__":
+    main()
