@@ -18,6 +18,8 @@ T = TypeVar("T")
 def matmul(a: Array, b: Array) -> Array:
     """The one product of the package. Accelerators round lower precisions to 16 bits."""
     matrix = a if a.ndim == 2 else b
+    if a.ndim == 1 and b.ndim == 2 and len(a) <= 4 < b.shape[1] // 8:
+        return reduce(jnp.add, (a[i] * b[i] for i in range(len(a))))
     if a.ndim + b.ndim == 3 and matrix.shape[1] <= 8 and matrix.size <= 256:
         # Written out, so short a product fuses with its neighbours and stays in registers.
         return jnp.sum(a * b[None], 1) if a.ndim == 2 else jnp.sum(a[:, None] * b, 0)
@@ -91,7 +93,16 @@ def positions(x: Array) -> Array:
 
 
 def argmax(x: Array) -> Array:
-    return lax.argmax(x, 0, jnp.int32)
+    """The first largest. XLA's own is a scalar loop, where maxima of integers are vectorised."""
+    if len(x) < 32:
+        return lax.argmax(x, 0, jnp.int32)
+    if jnp.issubdtype(x.dtype, jnp.floating):
+        bits = lax.bitcast_convert_type(x, np.dtype(f"i{x.dtype.itemsize}"))
+        keys = jnp.where(bits < 0, jnp.iinfo(bits.dtype).min - bits, bits)
+    else:
+        keys = x.astype(jnp.int32)
+    top = _reduced(keys, jnp.max, lax.max, jnp.iinfo(keys.dtype).min)
+    return len(x) - 1 - largest(jnp.where(keys == top, len(x) - 1 - positions(x), 0))
 
 
 def take(x: Array, index: Array) -> Array:

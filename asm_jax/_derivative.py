@@ -19,6 +19,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 
 from asm_jax._arrays import length, matmul, nonzero, varying
+from asm_jax._known import carrying, linear_solve
 from asm_jax._method.loop import Limits
 from asm_jax._problem import Answer, Problem
 from asm_jax._search.plan import search
@@ -59,11 +60,6 @@ def differentiable(problem: Problem, answer: Answer, limits: Limits, autodiff: s
     return Projection(face.weights, point, face.distance)
 
 
-def carrying(value: Array, source: Array) -> Array:
-    """`value`, with the derivatives of `source`."""
-    return lax.stop_gradient(value) + (source - lax.stop_gradient(source))
-
-
 def _solved(status: Array) -> Array:
     return (status != Status.NONFINITE.value) & (status != Status.EMPTY.value)
 
@@ -83,12 +79,7 @@ def _conditions(problem: Problem, unit: Array, weights: Array, residual: Array) 
 def _solve_system(
     limits: Limits, problem: Problem, answer: Answer, sides: Pair, known: bool
 ) -> Pair:
-    """Solve the face's system, in a way that JAX can differentiate again and again.
-
-    If `known`, the solution is `answer` itself, and XLA removes the solve. One more unknown tells
-    that case apart: it is 1 there and 0 in every derivative. A `custom_jvp` would be simpler,
-    but `scan` discards such rules when it hoists constants, and second derivatives go wrong.
-    """
+    """Solve the face's system, differentiably. If `known`, the solution is `answer` itself."""
     unit, m = answer.unit, len(answer.weights)
     # A NaN in here would spoil the derivatives of an input that other problems share.
     linear = jax.tree.map(
@@ -97,19 +88,15 @@ def _solve_system(
     )
 
     def apply(unknowns: Array) -> Array:
-        slopes, shift = _conditions(linear, unit, unknowns[:m], unknowns[m:-1])
-        return jnp.concatenate([slopes / unit, shift / unit, unknowns[-1:]])
+        return jnp.concatenate(_conditions(linear, unit, unknowns[:m], unknowns[m:])) / unit
 
-    def solve(_: object, sides: Array) -> Array:
-        weights, residual = _tangent(limits, problem, answer, sides[:m], sides[m:-1])
-        weights = jnp.where(sides[-1] == 1, answer.weights, weights)
-        residual = jnp.where(sides[-1] == 1, answer.residual / unit, residual)
-        return jnp.concatenate([weights, residual, sides[-1:]])
+    def solve(side: Array) -> Array:
+        return jnp.concatenate(_tangent(limits, problem, answer, side[:m], side[m:]))
 
-    # One vector, because JAX can transpose the solve only if all its leaves have a tangent.
-    packed = varying(jnp.concatenate([*sides, jnp.full(1, known, unit.dtype)]), (problem, answer))
-    solution = lax.custom_linear_solve(apply, packed, solve, symmetric=True)
-    return solution[:m], solution[m:-1]
+    side = varying(jnp.concatenate(sides), (problem, answer))
+    value = jnp.concatenate([answer.weights, answer.residual / unit]) if known else None
+    solution = linear_solve(apply, solve, side, value)
+    return solution[:m], solution[m:]
 
 
 def _tangent(limits: Limits, problem: Problem, answer: Answer, slopes: Array, shift: Array) -> Pair:
@@ -149,11 +136,12 @@ def _through_system(limits: Limits, problem: Problem, answer: Answer) -> _Face:
     query = problem.target
     cost = jnp.zeros_like(answer.weights) if problem.cost is None else problem.cost / unit / unit
     weights, residual = _solve_system(limits, problem, answer, (-cost, -query / unit), known=True)
+    values = _values(limits, problem, answer)
     distance = unit * _norm(residual)[0]
     # A norm's derivative at 0 is 0, but that of a `NONFINITE` problem must come through.
     distance += jnp.where(_solved(answer.status), 0, residual[0])
     return _Face(
-        weights, unit * residual, carrying(_values(limits, problem, answer).distance, distance)
+        weights, carrying(values.residual, unit * residual), carrying(values.distance, distance)
     )
 
 

@@ -76,14 +76,18 @@ def pairs() -> Iterator[list[str]]:
 
 
 def aggregators() -> Iterator[list[str]]:
-    gradients = jax.random.normal(jax.random.key(0), (10, 10**7), "float32") + 0.1
-    for name in "mgda", "cagrad", "upgrad":
-        mean = timed(jax.jit(lambda x: x.mean(0)), gradients).seconds
+    noise = jax.random.normal(jax.random.key(0), (10, 10**7), "float32")
+    # Nearly parallel gradients take a second pass.
+    for name, parallel in ("mgda", False), ("cagrad", False), ("upgrad", False), ("mgda", True):
+        gradients = noise + (100 if parallel else 0.5)
+        # XLA's own mean over a short axis can be very slow, so the faster way counts.
+        means = (lambda x: x.mean(0)), (lambda x: sum(x) / len(x))
+        mean = min(timed(jax.jit(way), gradients).seconds for way in means)
         update = jax.jit(getattr(asm_jax.optim, name)().update)
         seconds = timed(update, gradients, optax.EmptyState()).seconds
         ratio = judged(f"{seconds / mean:.1f}×", seconds <= 10 * mean)
         yield [
-            f"`{name}` in float32",
+            f"`{name}` in float32" + parallel * ", nearly parallel gradients",
             f"{figure(1e3 * seconds)} ms",
             f"mean {figure(1e3 * mean)} ms",
             ratio,

@@ -96,8 +96,11 @@ def _solution(
         shares = jnp.where(positions(hull.points)[None] == labels[:, None], weights[:, None], 0)
         return flagged(jnp.sum(shares, 0), status)
 
+    def top(hull: Hull, direction: Array) -> Array:
+        return jnp.max(jnp.where(hull.kept, matmul(hull.rows, direction), -jnp.inf))
+
     direction = residual / unit
-    reach = jnp.max(a.heights(direction)) + jnp.max(b.heights(-direction))
+    reach = top(a, direction) + top(b, -direction)
     return PairSolution(
         status=status,
         steps=steps,

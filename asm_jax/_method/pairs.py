@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from asm_jax._arrays import argmax, every, largest, matmul, nonzero, row_sums, some, take, total
+from asm_jax._arrays import argmax, largest, matmul, nonzero, some, total
 from asm_jax._method import loop
 from asm_jax._method.source import Frame, Mixture, Vertex, frame_of, lifted, warm_or_cold
 from asm_jax._status import Status
@@ -23,11 +23,26 @@ class Hull(NamedTuple):
     def kept(self) -> Array:
         return jnp.ones(len(self.points), bool) if self.mask is None else self.mask
 
-    def heights(self, direction: Array) -> Array:
-        return jnp.where(self.kept, matmul(self.rows, direction), -jnp.inf)
 
-    def centred(self, index: Array) -> "Hull":
-        return self._replace(points=self.points - take(self.points, index)[None])
+class _Shape(NamedTuple):
+    """A hull with its vertices as columns, so that a pass over them is vectorised in 3D too."""
+
+    columns: Array
+    kept: Array
+
+    def vertex(self, index: Array) -> Array:
+        return lax.dynamic_index_in_dim(self.columns, index, 1, False, allow_negative_indices=False)
+
+    def furthest(self, direction: Array) -> Array:
+        return argmax(jnp.where(self.kept, matmul(direction, self.columns), -jnp.inf))
+
+    def centred(self, index: Array) -> "_Shape":
+        return self._replace(columns=self.columns - self.vertex(index)[:, None])
+
+    def width(self) -> Array:
+        """Once centred. It is not finite if a kept vertex is not."""
+        sizes = matmul(jnp.ones(len(self.columns), self.columns.dtype), jnp.abs(self.columns))
+        return largest(jnp.where(self.kept, sizes, 0)) / len(self.columns) ** 0.5
 
 
 class Differences(NamedTuple):
@@ -35,11 +50,11 @@ class Differences(NamedTuple):
 
     frame: Frame
     status: Array
-    a: Hull  # Each is centred on a vertex of its own, so that where it lies costs no accuracy.
-    b: Hull
+    a: _Shape  # Each is centred on a vertex of its own, so that where it lies costs no accuracy.
+    b: _Shape
 
     def vertex(self, label: Array) -> Vertex:
-        offset = take(self.a.points, label[0]) - take(self.b.points, label[1])
+        offset = self.a.vertex(label[0]) - self.b.vertex(label[1])
         return lifted(label, offset, self.frame)
 
     def entering(self, residual: Array, held: Mixture) -> Vertex:
@@ -49,34 +64,30 @@ class Differences(NamedTuple):
         return held
 
 
-def _furthest(a: Hull, b: Hull, direction: Array) -> Array:
-    return jnp.stack([argmax(a.heights(direction)), argmax(b.heights(-direction))])
-
-
-def _middle(hull: Hull) -> Array:
-    shares = hull.kept.astype(hull.points.dtype)
-    return matmul(shares / nonzero(total(shares)), hull.rows)
+def _furthest(a: _Shape, b: _Shape, direction: Array) -> Array:
+    return jnp.stack([a.furthest(direction), b.furthest(-direction)])
 
 
 def solve(
-    a: Hull, b: Hull, warm: Mixture | None, limits: loop.Limits
+    hulls: tuple[Hull, Hull], warm: Mixture | None, limits: loop.Limits
 ) -> tuple[loop.Outcome, Array]:
     """Find the difference nearest the origin. Also returns the unit of length that it used."""
-    apart = _middle(b) - _middle(a)
-    centre = _furthest(a, b, apart / nonzero(row_sums(jnp.abs(apart))))
-    offset = take(b.points, centre[1]) - take(a.points, centre[0])
+    a, b = (_Shape(hull.rows.T, hull.kept) for hull in hulls)
+    apart = b.vertex(argmax(b.kept)) - a.vertex(argmax(a.kept))
+    centre = _furthest(a, b, apart / nonzero(total(jnp.abs(apart))))
+    offset = b.vertex(centre[1]) - a.vertex(centre[0])
     a, b = a.centred(centre[0]), b.centred(centre[1])
-    widths = [largest(row_sums(jnp.abs(hull.rows))) for hull in (a, b)]
-    frame = frame_of(offset, (widths[0] + widths[1]) / (2 * len(offset) ** 0.5))
+    width = a.width() / 2 + b.width() / 2
+    frame = frame_of(offset, width)
 
-    filled = some(a.kept) & some(b.kept)
-    status = jnp.where(filled, Status.SUCCESS.value, jnp.int32(Status.EMPTY))
-    finite = every(jnp.isfinite(apart)) & (jnp.isfinite(frame.unit) | ~filled)
-    status = jnp.where(finite, status, Status.NONFINITE.value)
-
+    status = jnp.where(some(a.kept) & some(b.kept), Status.SUCCESS.value, jnp.int32(Status.EMPTY))
+    status = jnp.where(
+        jnp.isfinite(width) & jnp.isfinite(frame.unit), status, Status.NONFINITE.value
+    )
     if warm is not None:
-        last = jnp.array([[len(a.points) - 1, len(b.points) - 1]], jnp.int32)
-        labels = jnp.clip(warm.labels, 0, last)
+        labels = jnp.clip(
+            warm.labels, 0, jnp.array([[len(a.kept) - 1, len(b.kept) - 1]], jnp.int32)
+        )
         warm = Mixture(
             labels, jnp.where(a.kept[labels[:, 0]] & b.kept[labels[:, 1]], warm.weights, 0)
         )

@@ -71,4 +71,4 @@ def _finish(given: tuple[Problem, Products | None], answer: Answer, limits: Limi
 
 
 def _pair(given: tuple[Hull, Hull, Mixture | None], limits: Limits) -> tuple[Outcome, Array]:
-    return pairs.solve(*given, limits)
+    return pairs.solve(given[:2], given[2], limits)

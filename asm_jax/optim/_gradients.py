@@ -1,6 +1,7 @@
 """Shrink a tree of task gradients to one short row for each task, leaf by leaf, and back."""
 
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -9,12 +10,15 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from asm_jax._api.inputs import common_dtype, working_dtype
-from asm_jax._arrays import matmul, nonzero
-from asm_jax._derivative import carrying
+from asm_jax._arrays import matmul, nonzero, outer
+from asm_jax._known import carrying
 from asm_jax._search.cholesky import cholesky
 from asm_jax._search.gram import sum_over_blocks
 from asm_jax._search.kernel import on_one_cpu
 from asm_jax.optim._tasks import Tasks
+
+# Gradients whose angles with the span of the others have at least this sine need one Gram matrix.
+APART = 0.2
 
 
 def check(gradients: Any) -> None:
@@ -41,27 +45,45 @@ def shrink(leaves: list[Array]) -> tuple[Tasks, Array]:
     """The tasks, each divided by a size that keeps its squares in range, and those sizes."""
     dtype = working_dtype(common_dtype(leaves))
     fixed = lax.stop_gradient(leaves)
-    peaks = [jnp.max(jnp.abs(x), tuple(range(1, x.ndim)), initial=0).astype(dtype) for x in fixed]
-    sizes = jnp.max(jnp.stack(peaks), 0)
-    shrinking = 1 / nonzero(sizes)
 
-    def scaled(leaf: Array) -> Array:
-        return _along_tasks(shrinking, leaf) * leaf.astype(dtype)
+    def scaled(sizes: Array, leaf: Array) -> Array:
+        return _along_tasks(1 / nonzero(sizes), leaf) * leaf.astype(dtype)
 
-    # A Gram matrix loses half the digits of nearly dependent gradients. So the first only says
-    # how to make them nearly orthogonal, and a second, taken after that, loses nothing.
-    mixing, unmixing = _elimination(cholesky(_gram(fixed, scaled)))
-    second = _gram(fixed, lambda x: jnp.tensordot(unmixing, scaled(x), 1, precision="highest"))
-    rows = matmul(mixing, cholesky(second))
-    rows = jnp.where(jnp.all(jnp.isfinite(second)), rows, jnp.nan)
-    gram = carrying(
-        matmul(rows, rows.T), jnp.sum(jnp.stack([_product(scaled(x)) for x in leaves]), 0)
+    def by_peaks() -> tuple[Array, Array]:
+        peaks = [jnp.max(jnp.abs(x), tuple(range(1, x.ndim)), initial=0) for x in fixed]
+        sizes = jnp.max(jnp.stack([x.astype(dtype) for x in peaks]), 0)
+        return _gram(fixed, partial(scaled, sizes)), sizes
+
+    plain = _gram(fixed, lambda leaf: leaf.astype(dtype))
+    lengths, limit = jnp.sqrt(jnp.diagonal(plain)), float(jnp.finfo(dtype).max) ** 0.25
+    in_range = jnp.all((lengths < limit) & (lengths > 1 / limit))
+    first, sizes = lax.cond(
+        in_range, lambda: (plain / nonzero(outer(lengths, lengths)), lengths), by_peaks
     )
-    return Tasks(rows, gram), sizes
+    rows = cholesky(first)
+
+    # A Gram matrix loses half the digits of nearly dependent gradients. But it says how to make
+    # them nearly orthogonal, and a second one, taken after that, loses nothing.
+    def sharpened() -> Array:
+        mixing, unmixing = _elimination(rows)
+        second = _gram(
+            fixed, lambda x: jnp.tensordot(unmixing, scaled(sizes, x), 1, precision="highest")
+        )
+        return matmul(mixing, cholesky(second))
+
+    apart = jnp.all(jnp.diagonal(rows) ** 2 >= APART**2 * jnp.diagonal(first))
+    rows = jnp.where(
+        jnp.all(jnp.isfinite(first)), lax.cond(apart, lambda: rows, sharpened), jnp.nan
+    )
+    gram = jnp.sum(jnp.stack([_product(scaled(sizes, leaf)) for leaf in leaves]), 0)
+    return Tasks(rows, carrying(matmul(rows, rows.T), gram)), sizes
 
 
 def combine(weights: Array, leaf: Array) -> Array:
-    return jnp.sum(_along_tasks(weights, leaf) * leaf.astype(weights.dtype), 0).astype(leaf.dtype)
+    terms = _along_tasks(weights, leaf) * leaf.astype(weights.dtype)
+    # Written out, the sum is one pass. XLA's reduction over a short first axis is many times slower.
+    short = len(weights) <= 32 and on_one_cpu()
+    return (reduce(jnp.add, list(terms)) if short else jnp.sum(terms, 0)).astype(leaf.dtype)
 
 
 def _along_tasks(values: Array, leaf: Array) -> Array:

@@ -8,7 +8,8 @@ from jax import Array, lax
 from asm_jax._api.results import flagged, raising
 from asm_jax._api.solver import Solver, limits_of
 from asm_jax._arrays import matmul, outer
-from asm_jax._derivative import carrying, differentiable
+from asm_jax._derivative import differentiable
+from asm_jax._known import carrying
 from asm_jax._problem import Answer, Problem
 from asm_jax._search.plan import search
 
@@ -35,7 +36,7 @@ class Tasks(NamedTuple):
 
     def weights(self, query: Array, answer: Answer, solver: Solver, cone: bool = False) -> Array:
         """The weights of that projection, with their derivatives."""
-        change = self.gram - lax.stop_gradient(self.gram)
+        change = carrying(jnp.zeros_like(self.gram), self.gram)
         point, cost = matmul(query, self.rows), -matmul(change, query)
         problem = Problem(self.rows, point, cost=cost, curvature=change, cone=cone)
         projection = differentiable(problem, answer, limits_of(solver, len(query)), solver.autodiff)
