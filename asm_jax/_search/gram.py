@@ -19,7 +19,7 @@ from asm_jax._problem import Problem
 BLOCK = 1024
 BLOCKS = 16  # At a time, which gives its threads enough to share.
 
-# Up to this many multiplications, a Gram matrix is cheaper written out than made by a library.
+# Up to this many multiplications, a Gram matrix is cheapest written out.
 TINY = 512
 
 
@@ -55,11 +55,13 @@ class Guess(NamedTuple):
     correction: Callable[[Array], Array]  # From slopes to the change of weights that levels them.
 
 
-def products(problem: Problem) -> Products:
+def products(problem: Problem, in_kernel: bool) -> Products:
     rows = problem.rows
     m, n = rows.shape
     if m * m * n <= TINY:
         gram = jnp.sum(rows[:, None] * rows[None], -1)
+    elif in_kernel:
+        gram = lax.map(lambda row: matmul(rows, row), rows)
     else:
         gram = sum_over_blocks(lambda block: jnp.inner(block, block, precision="highest"), rows)
     return Products(

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from asm_jax._arrays import dot, largest, matmul, nonzero, positions, put, take, varying
+from asm_jax._arrays import dot, largest, matmul, nonzero, positions, put, take, varying, when
 from asm_jax._method import tolerance
 from asm_jax._problem import Problem
 from asm_jax._search.gram import Guess, Quadratic
@@ -59,10 +59,7 @@ def guess(problem: Problem, form: Quadratic, max_steps: int, room: int, fold: bo
     def fill_and_fold(carry: tuple[Array, _State]) -> tuple[Array, _State]:
         matrix, state = carry
         state = as_one_kernel(fill, (form._replace(gram=matrix), scale, shift, state))
-        full = state.tableau
-        matrix -= matmul(full.columns.T * full.reciprocals[None], full.columns)
-        emptied = full._replace(reciprocals=0 * full.reciprocals, logged=0 * full.logged)
-        return matrix, state._replace(tableau=emptied)
+        return when(state.choice > 0, _folded, (matrix, state))
 
     if fold:
         carry = (varying(form.gram, state), state)
@@ -85,6 +82,14 @@ def guess(problem: Problem, form: Quadratic, max_steps: int, room: int, fold: bo
 
     weights = jnp.where(tableau.basis, tableau.values / scale, 0)
     return Guess(weights, tableau.basis, state.steps, correction)
+
+
+def _folded(carry: tuple[Array, _State]) -> tuple[Array, _State]:
+    matrix, state = carry
+    full = state.tableau
+    matrix -= matmul(full.columns.T * full.reciprocals[None], full.columns)
+    emptied = full._replace(reciprocals=0 * full.reciprocals, logged=0 * full.logged)
+    return matrix, state._replace(tableau=emptied)
 
 
 def _first_tableau(

@@ -28,10 +28,13 @@ class Job(NamedTuple):
 
     solve: Stage  # From the problem to its answer.
     mend: Stage | None = None  # From both, if the answer's `status` is not `SUCCESS`, to a new one.
+    trim: Callable[[Any, int], Any] | None = None  # Adapts a whole batch, given its size.
 
 
 def in_sequence(job: Job, batch: tuple[int, ...], problems: Any) -> Any:
     """The job for leaves whose first axes are each of the batch's size or of size 1."""
+    if job.trim is not None:
+        problems = job.trim(problems, math.prod(batch))
     answers = _run(job.solve, _solve_all, batch, problems)
     if job.mend is not None:
         # A kernel of its own compiles much sooner than one that holds both stages.
