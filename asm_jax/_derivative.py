@@ -18,7 +18,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 
-from asm_jax._arrays import length, matmul, nonzero, varying
+from asm_jax._arrays import length, matmul, nonzero
+from asm_jax._control import varying
 from asm_jax._known import carrying, linear_solve
 from asm_jax._method.loop import Limits
 from asm_jax._problem import Answer, Problem

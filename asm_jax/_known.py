@@ -9,7 +9,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from asm_jax._arrays import varying
+from asm_jax._control import varying
 
 Linear = Callable[[Array], Array]
 

@@ -30,7 +30,7 @@ years, treated = prisoners.columns.to_numpy(), prisoners.index.get_loc(48)
 base = prisoners[1988].to_numpy()
 growth = np.log(prisoners.to_numpy() / base[:, None])
 
-# Predictors come from up to 1988, their weights are fitted on 1989 to 1992, and the rest is held out.
+# Predictors come from up to 1988, their weights are fitted on 1989–92, and the rest is held out.
 names = ["alcohol", "income", "ur", "poverty", "black", "perc1519", "aidscapita"]
 columns = [panel[name].loc[:, :1988].mean(axis=1) for name in names]
 predictors = np.column_stack([*columns, np.log(base), growth[:, years < 1988]])
@@ -72,9 +72,7 @@ rivals = {
     "equal predictor weights": twins(equal),
     "learned predictor weights": twins(logits),
 }
-print(
-    f"RMS error of the log count over {untreated.sum()} untreated states: fitted years, held-out years"
-)
+print(f"RMS error of the log count in {untreated.sum()} untreated states: fitted, held-out years")
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
 left.plot(years, prisoners.iloc[treated], "k", label="Texas")
 for name, synthetic in rivals.items():

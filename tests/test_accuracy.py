@@ -48,7 +48,7 @@ def test_a_ridge_is_exact(dtype):
 
 
 # A folded log of pivots, a Gram matrix summed over blocks, and a loop too long for one kernel.
-@pytest.mark.parametrize(("m", "n"), [(270, 100), (4, 33000), (5000, 5)])
+@pytest.mark.parametrize(("m", "n"), [(270, 100), (4, 66000), (5000, 5)])
 def test_large_problems_meet_the_conditions(m, n, dtype):
     names, queries, points = kinds.sample(4, 1, m, n, dtype)
     solutions = each(asm_jax.project(queries, points))

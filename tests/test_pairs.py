@@ -87,6 +87,13 @@ def test_masks_and_bad_input():
     assert not empty.weights_b.any()
 
 
+def test_nan_and_infinity_anywhere_in_a_long_list(dtype):
+    a = np.random.default_rng(0).standard_normal((100, 50, 3)).astype(dtype)
+    a[np.arange(100), np.arange(100) % 50, np.arange(100) % 3] = np.repeat([np.nan, -np.inf], 50)
+    assert np.all(asm_jax.hull_distance(a, CUBE.astype(dtype)).status == Status.NONFINITE.value)
+    assert np.all(asm_jax.min_norm_point(a).status == Status.NONFINITE.value)
+
+
 def test_warm_starts():
     a, b = pair()
     cold = asm_jax.hull_distance(a, b)

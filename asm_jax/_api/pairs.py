@@ -10,7 +10,8 @@ from jax import Array, lax
 from asm_jax._api.inputs import Arguments, Input
 from asm_jax._api.results import PairSolution, delivered, flagged, reported_gap
 from asm_jax._api.solver import DEFAULT, Solver, limits_of
-from asm_jax._arrays import dot, matmul, over_batch, positions, varying
+from asm_jax._arrays import dot, matmul, positions
+from asm_jax._control import over_batch, varying
 from asm_jax._derivative import differentiable
 from asm_jax._method.loop import Limits
 from asm_jax._method.pairs import Hull

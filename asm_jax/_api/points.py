@@ -10,7 +10,8 @@ from jax import Array, lax
 from asm_jax._api.inputs import Arguments, Input
 from asm_jax._api.results import Solution, delivered, flagged, reported_gap
 from asm_jax._api.solver import DEFAULT, Solver, limits_of
-from asm_jax._arrays import dot, matmul, over_batch
+from asm_jax._arrays import dot, matmul
+from asm_jax._control import over_batch
 from asm_jax._derivative import Projection, differentiable
 from asm_jax._method.loop import Limits
 from asm_jax._problem import Answer, Problem

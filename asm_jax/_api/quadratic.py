@@ -11,7 +11,8 @@ from jax import Array, lax
 from asm_jax._api.inputs import Arguments, Input
 from asm_jax._api.results import QPSolution, delivered, flagged, reported_gap
 from asm_jax._api.solver import DEFAULT, Solver, limits_of
-from asm_jax._arrays import matmul, nonzero, over_batch
+from asm_jax._arrays import matmul, nonzero
+from asm_jax._control import over_batch
 from asm_jax._derivative import differentiable
 from asm_jax._method import tolerance
 from asm_jax._method.loop import Limits

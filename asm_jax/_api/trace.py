@@ -3,7 +3,6 @@
 from functools import partial
 from typing import Any, Literal
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,11 +11,11 @@ from asm_jax._api.inputs import Arguments, Input
 from asm_jax._api.points import solution
 from asm_jax._api.results import Trace, delivered, flagged
 from asm_jax._api.solver import DEFAULT, Solver, limits_of
-from asm_jax._arrays import argmax, length, norm, positions, put, take
+from asm_jax._arrays import length, positions, put, take
 from asm_jax._derivative import differentiable
-from asm_jax._method import loop, tolerance
-from asm_jax._method.points import PointList, answer_of, point_list
-from asm_jax._method.source import Frame, Mixture, Vertex
+from asm_jax._method import loop
+from asm_jax._method.points import answer_of, point_list
+from asm_jax._method.rules import Ruled
 from asm_jax._method.step import State
 from asm_jax._problem import Problem
 
@@ -53,38 +52,6 @@ def trace(
     given.refuse_batch("trace")
     limits = limits_of(solver, min(rows.shape[0], rows.shape[1] + 1))
     return _trace(rows, rule, limits, solver, given.dtype)
-
-
-class Ruled(eqx.Module):
-    """A list of points as a `Source`, with one of the paper's entering rules."""
-
-    points: PointList
-    rule: str = eqx.field(static=True)
-    rtol: float = eqx.field(static=True)
-
-    @property
-    def frame(self) -> Frame:
-        return self.points.frame
-
-    @property
-    def status(self) -> Array:
-        return self.points.status
-
-    def vertex(self, label: Array) -> Vertex:
-        return self.points.vertex(label)
-
-    def entering(self, residual: Array, held: Mixture) -> Vertex:
-        slopes = self.points.slopes(residual, held)
-        noise = max(2 * tolerance.ACCEPTED * tolerance.eps(slopes), 2 * self.rtol) * norm(residual)
-        merit = (
-            slopes * self.points.lengths if self.rule == "most_violated" else jnp.ones_like(slopes)
-        )
-        # With no clear violation left, the steepest vertex decides whether the method has ended.
-        chosen = argmax(jnp.where(slopes > noise, merit, 0))
-        return self.vertex(jnp.where(jnp.any(slopes > noise), chosen, argmax(slopes)))
-
-    def record(self, held: Mixture) -> Mixture:
-        return self.points.record(held)
 
 
 @partial(jax.jit, static_argnums=(1, 2, 3, 4))

@@ -6,19 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from asm_jax._arrays import (
-    argmax,
-    dot,
-    matmul,
-    nonzero,
-    norm,
-    outer,
-    positions,
-    put,
-    take,
-    total,
-    varying,
-)
+from asm_jax._arrays import argmax, dot, matmul, nonzero, norm, outer, positions, put, take, total
+from asm_jax._control import varying
 from asm_jax._method import tolerance
 from asm_jax._method.source import Frame, Mixture, Source, Vertex
 

@@ -6,7 +6,8 @@ from typing import NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from asm_jax._arrays import every, largest, matmul, nonzero, norm, repeat, some, total
+from asm_jax._arrays import every, largest, matmul, nonzero, norm, some, total
+from asm_jax._control import repeat
 from asm_jax._method import basis as bases
 from asm_jax._method import tolerance
 from asm_jax._method.source import Frame, Mixture, Source

@@ -16,8 +16,8 @@ from asm_jax._arrays import (
     put,
     some,
     take,
-    varying,
 )
+from asm_jax._control import varying
 from asm_jax._method import basis as bases
 from asm_jax._method import loop, tolerance
 from asm_jax._method.source import Frame, Mixture, Vertex, prepend, usable

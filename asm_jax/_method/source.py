@@ -11,7 +11,8 @@ from typing import NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from asm_jax._arrays import length, nonzero, select
+from asm_jax._arrays import length, nonzero
+from asm_jax._control import select
 
 
 class Vertex(NamedTuple):

@@ -18,12 +18,11 @@ from asm_jax._arrays import (
     nonzero,
     positions,
     row_sums,
-    select,
     some,
     take,
     total,
-    when,
 )
+from asm_jax._control import select, when
 from asm_jax._method import basis as bases
 from asm_jax._method import tolerance
 from asm_jax._method.basis import Basis

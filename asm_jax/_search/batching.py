@@ -10,7 +10,7 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 from jax.sharding import PartitionSpec
 
-from asm_jax._arrays import over_batch, when
+from asm_jax._control import over_batch, when
 from asm_jax._search.kernel import on_one_cpu
 from asm_jax._search.sequential import Job, in_sequence
 from asm_jax._status import Status

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from asm_jax._arrays import dot, every, matmul, nonzero, norm, repeat, total, when
+from asm_jax._arrays import dot, every, matmul, nonzero, norm, total
+from asm_jax._control import repeat, when
 from asm_jax._method import tolerance
 from asm_jax._problem import Answer, Problem
 from asm_jax._search.gram import Guess, Quadratic

@@ -3,16 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from asm_jax._arrays import (
-    argmax,
-    matmul,
-    nonzero,
-    positions,
-    put,
-    some,
-    take,
-    varying,
-)
+from asm_jax._arrays import argmax, matmul, nonzero, positions, put, some, take
+from asm_jax._control import varying
 from asm_jax._method import tolerance
 from asm_jax._search.batching import dispatch
 from asm_jax._search.kernel import LONG_REDUCTION

@@ -11,12 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from asm_jax._arrays import argmax, dot, matmul, positions, take, varying
+from asm_jax._arrays import argmax, dot, matmul, positions, take
+from asm_jax._control import varying
 from asm_jax._method import tolerance
 from asm_jax._problem import Problem
 
 # XLA is several times faster on a short, very wide product in blocks that stay in the cache.
-BLOCK = 1024
+BLOCK = 2048
 BLOCKS = 16  # At a time, which gives its threads enough to share.
 
 # Up to this many multiplications, a Gram matrix is cheapest written out.

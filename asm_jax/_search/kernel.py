@@ -13,7 +13,7 @@ from typing import TypeVar
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from asm_jax._arrays import witness
+from asm_jax._control import witness
 
 T = TypeVar("T")
 U = TypeVar("U")

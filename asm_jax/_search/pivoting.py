@@ -13,11 +13,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from asm_jax._arrays import dot, largest, matmul, nonzero, positions, put, take, varying, when
+from asm_jax._arrays import dot, largest, matmul, nonzero, positions, put, take
+from asm_jax._control import varying, when
 from asm_jax._method import tolerance
 from asm_jax._problem import Problem
 from asm_jax._search.gram import Guess, Quadratic
-from asm_jax._search.kernel import as_one_kernel
+from asm_jax._search.kernel import LONG_REDUCTION, as_one_kernel
 
 # A squared height below this many rounding errors is too uncertain to pivot on.
 SMALLEST_PIVOT = 64
@@ -58,7 +59,8 @@ def guess(problem: Problem, form: Quadratic, max_steps: int, room: int, fold: bo
 
     def fill_and_fold(carry: tuple[Array, _State]) -> tuple[Array, _State]:
         matrix, state = carry
-        state = as_one_kernel(fill, (form._replace(gram=matrix), scale, shift, state))
+        given = (form._replace(gram=matrix), scale, shift, state)
+        state = as_one_kernel(fill, given) if len(scale) < LONG_REDUCTION else fill(given)
         return when(state.choice > 0, _folded, (matrix, state))
 
     if fold:

@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from asm_jax._arrays import put, take, varying
+from asm_jax._arrays import put, take
+from asm_jax._control import varying
 from asm_jax._search.kernel import as_one_kernel
 from asm_jax._status import Status
 

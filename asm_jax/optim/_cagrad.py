@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from asm_jax._api.solver import Solver
-from asm_jax._arrays import dot, length, matmul, nonzero, varying
+from asm_jax._arrays import dot, length, matmul, nonzero
+from asm_jax._control import varying
 from asm_jax._method import tolerance
 from asm_jax._problem import Answer
 from asm_jax.optim._tasks import Tasks

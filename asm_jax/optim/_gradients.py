@@ -81,7 +81,7 @@ def shrink(leaves: list[Array]) -> tuple[Tasks, Array]:
 
 def combine(weights: Array, leaf: Array) -> Array:
     terms = _along_tasks(weights, leaf) * leaf.astype(weights.dtype)
-    # Written out, the sum is one pass. XLA's reduction over a short first axis is many times slower.
+    # Written out, the sum is one pass. XLA's reduction over a short first axis is far slower.
     short = len(weights) <= 32 and on_one_cpu()
     return (reduce(jnp.add, list(terms)) if short else jnp.sum(terms, 0)).astype(leaf.dtype)
 
