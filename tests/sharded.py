@@ -1,5 +1,6 @@
 """Checks that need several devices, and so a process of their own: `python -m tests.sharded`."""
 
+import os
 import re
 import sys
 
@@ -122,10 +123,9 @@ def aggregators():
             )
 
 
-def distributed(port, process):
-    jax.distributed.initialize(
-        f"127.0.0.1:{port}", 2, int(process), coordinator_bind_address=f"127.0.0.1:{port}"
-    )
+def distributed():
+    address, rank = os.environ["COORDINATOR"], int(os.environ["RANK"])
+    jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
     assert (jax.process_count(), jax.device_count()) == (2, 2)
     check_gradient(jax.grad(loss), mesh_of(AxisType.Auto))
 
@@ -133,4 +133,4 @@ def distributed(port, process):
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", 1 if sys.argv[1] == "distributed" else 4)
-    globals()[sys.argv[1]](*sys.argv[2:])
+    globals()[sys.argv[1]]()

@@ -1,4 +1,5 @@
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -7,10 +8,12 @@ from pathlib import Path
 import pytest
 
 
-def start(*arguments):
+ROOT = Path(__file__).parents[1]
+
+
+def start(*arguments, **variables):
     environment = {name: x for name, x in os.environ.items() if not name.lower().endswith("_proxy")}
-    command = [sys.executable, "-m", "tests.sharded", *map(str, arguments)]
-    return subprocess.Popen(command, cwd=Path(__file__).parents[1], env=environment)
+    return subprocess.Popen([sys.executable, *arguments], cwd=ROOT, env=environment | variables)
 
 
 def exit_codes(*processes):
@@ -23,11 +26,24 @@ def exit_codes(*processes):
 
 @pytest.mark.parametrize("check", ["automatic", "explicit", "manual", "other_sets", "aggregators"])
 def test_four_devices(check):
-    assert exit_codes(start(check)) == [0]
+    assert exit_codes(start("-m", "tests.sharded", check)) == [0]
 
 
-def test_two_processes():
+MANUAL = re.search(
+    r"processes -->\n```python\n(.*?)```", (ROOT / "docs/batches.md").read_text("utf-8"), re.DOTALL
+)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [("-m", "tests.sharded", "distributed"), ("-c", MANUAL[1])],
+    ids=["gradient", "manual"],
+)
+def test_two_processes(arguments):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    assert exit_codes(start("distributed", port, 0), start("distributed", port, 1)) == [0, 0]
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    assert exit_codes(*(start(*arguments, COORDINATOR=address, RANK=rank) for rank in "01")) == [
+        0,
+        0,
+    ]
