@@ -18,6 +18,9 @@ REFINEMENTS = 4
 # Refinement is not worth a pass over the points if it would move the point by fewer roundings.
 SETTLED = 8
 
+# The slope that counts as zero. Its size adds two lengths, where the method's own test has one.
+BEYOND = tolerance.VIOLATION / 2
+
 
 class _State(NamedTuple):
     weights: Array
@@ -61,9 +64,10 @@ def certify(problem: Problem, form: Quadratic, guess: Guess, rtol: float) -> Ans
                 slopes, sizes = slopes - extra, sizes + jnp.abs(extra)
                 exact &= every(extra == 0)
         slopes, sizes = slopes - dot(inside, slopes), sizes + dot(inside, sizes)
-        # What a pass or two has not removed is rounding error, which the final check allows.
-        factor = jnp.where(state.passes < 2, tolerance.VIOLATION * eps, tolerance.ACCEPTED * eps)
-        allowed = jnp.maximum(factor, rtol).astype(sizes.dtype) * sizes
+        # On the face, what two passes have left is rounding error, which the final check allows.
+        # Beyond it, a vertex of a thin hull can move the point far with a tiny slope.
+        strict, lenient = (max(x * eps, rtol) * sizes for x in (BEYOND, tolerance.ACCEPTED))
+        allowed = jnp.where(basis & (state.passes >= 2), lenient, strict)
         change = summing_to(0, guess.correction(slopes))
 
         # A slope may also be as large as the next correction could make it, if that is negligible.
