@@ -64,6 +64,19 @@ def test_slivers_do_not_cycle_in_float32():
     assert solutions.steps.max() < 100
 
 
+def test_thin_slivers_are_exact_in_float32():
+    rng = np.random.default_rng(0)
+    problems = [kinds.sliver(rng, 4, 3) for _ in range(2000)]
+    queries, points = (np.array(x, "float32") for x in zip(*problems, strict=True))
+    assert_exact(["sliver"] * 2000, queries, points, each(asm_jax.project(queries, points)))
+
+
+def test_a_warm_start_beside_a_distant_query_keeps_a_vertex():
+    queries = np.float32([[-5.2754804e7, -3.580882e7], [0, 0]])
+    solution = asm_jax.project(queries, np.eye(3, 2, dtype="float32"), warm_start=[1, 0, 0])
+    assert solution.weights.tolist() == [[0, 0, 1]] * 2
+
+
 def test_large_scores_pick_the_right_vertex_of_the_simplex():
     scores = 1e8 * np.random.default_rng(0).standard_normal((50, 5)).astype("float32")
     solution = asm_jax.project(scores, np.eye(5, dtype="float32"))

@@ -30,6 +30,15 @@ def test_awkward_generators_are_exact(dtype):
     assert_exact(names, queries, points, each(asm_jax.project_cone(queries, points)), cone=True)
 
 
+def test_a_large_cone_with_a_ridge():
+    rng = np.random.default_rng(0)
+    query, points = rng.standard_normal(200), rng.standard_normal((300, 200))
+    stacked = np.vstack([points.T, 2 * np.eye(300)]), np.append(query, np.zeros(300))
+    assert_close(
+        asm_jax.project_cone(query, points, ridge=4).weights, scipy.optimize.nnls(*stacked)[0]
+    )
+
+
 def test_a_mask_a_warm_start_and_the_empty_cone():
     points, mask = np.array([[1.0, 0], [np.nan, 1], [0, 2]]), np.array([[1, 0, 1], [0, 0, 0]], bool)
     solution = asm_jax.project_cone([3.0, 4.0], points, mask=mask, warm_start=[1.0, 1.0, 0.0])

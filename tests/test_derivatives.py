@@ -175,6 +175,18 @@ def test_at_distance_zero_the_gradient_of_the_distance_is_zero():
         assert not any(np.any(x) for x in gradient(query, points))
 
 
+def test_the_gradient_on_a_large_face():
+    query, points = problem(0, 300, 320)
+    cotangent = np.cos(np.arange(320))
+    weights = asm_jax.project(query, points).weights
+    closed = on_face(weights)
+    assert np.count_nonzero(weights) > 128
+    ours = jax.jit(jax.grad(lambda x: asm_jax.project(query, x).point @ cotangent))(points)
+    assert_close(
+        ours, jax.jit(jax.grad(lambda x: closed(query, x)[:320] @ cotangent))(points), 1e-10
+    )
+
+
 def test_queries_that_share_a_hull_add_their_gradients():
     _, points = problem()
     queries = 0.3 * np.random.default_rng(0).standard_normal((5, N))

@@ -7,6 +7,7 @@ For one inside they hold minus the inverse KKT matrix and the weight, each times
 a step needs just one row, and the log is usually far smaller than the matrix.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -37,6 +38,12 @@ class Tableau(NamedTuple):
     logged: Array
 
 
+class _Rules(NamedTuple):
+    tangent: bool
+    max_steps: int
+    noise: float  # A violation of fewer rounding errors than this is ignored.
+
+
 class _State(NamedTuple):
     tableau: Tableau
     hinted: Array | None  # Still to be loaded.
@@ -53,8 +60,11 @@ def guess(problem: Problem, form: Quadratic, max_steps: int, room: int, fold: bo
     scale = nonzero(form.diagonal + take(form.diagonal, form.centre))
     shift, tableau = _first_tableau(problem, form, scale, room)
     hinted = None if problem.hint is None else problem.hint > 0
-    fill = partial(_fill, problem.tangent, max_steps)
-    state = _next(problem.tangent, max_steps, form, scale, tableau, hinted, jnp.int32(0))
+    # A vertex that enters on noise costs a few steps. One that is missed costs the method a
+    # factorisation of the whole basis, which for a large problem is far more.
+    rules = _Rules(problem.tangent, max_steps, noise=1 / 64 if fold else 1)
+    fill = partial(_fill, rules)
+    state = _next(rules, form, scale, tableau, hinted, jnp.int32(0))
     state = varying(state, (problem, form))
 
     def fill_and_fold(carry: tuple[Array, _State]) -> tuple[Array, _State]:
@@ -63,27 +73,57 @@ def guess(problem: Problem, form: Quadratic, max_steps: int, room: int, fold: bo
         state = as_one_kernel(fill, given) if len(scale) < LONG_REDUCTION else fill(given)
         return when(state.choice > 0, _folded, (matrix, state))
 
-    if fold:
-        carry = (varying(form.gram, state), state)
+    def settle(_: Array, carry: tuple[Array, _State]) -> tuple[Array, _State]:
+        """Pivot to the end, then see whether the points themselves ask for more."""
         matrix, state = lax.while_loop(lambda carry: carry[1].choice > 0, fill_and_fold, carry)
+        if problem.tangent:
+            return matrix, state
+        correction = partial(_correction, matrix, shift, scale, state.tableau)
+        tableau = _refreshed(problem, form, scale, state.tableau, correction)
+        return matrix, _next(rules, form, scale, tableau, state.hinted, state.steps)
+
+    if fold:
+        matrix, state = lax.fori_loop(0, 2, settle, (varying(form.gram, state), state))
     else:
         matrix, state = form.gram, fill((form, scale, shift, state))
     tableau = state.tableau
-
-    def correction(slopes: Array) -> Array:
-        side = jnp.where(tableau.basis, slopes / scale, 0)
-
-        def subtract(entry: Array, product: Array) -> Array:
-            column = take(tableau.columns, entry)
-            return product - dot(column, side) * take(tableau.reciprocals, entry) * column
-
-        # As a change of rank one, a pivot leaves the diagonal too large by twice the scale.
-        product = matmul(side, matrix) - dot(shift, side) - shift * dot(side, 1) - 2 * scale * side
-        product = lax.fori_loop(jnp.int32(0), tableau.logged, subtract, product)
-        return jnp.where(tableau.basis, -product / scale, 0)
-
     weights = jnp.where(tableau.basis, tableau.values / scale, 0)
-    return Guess(weights, tableau.basis, state.steps, correction)
+    return Guess(
+        weights, tableau.basis, state.steps, partial(_correction, matrix, shift, scale, tableau)
+    )
+
+
+def _correction(
+    matrix: Array, shift: Array, scale: Array, tableau: Tableau, slopes: Array
+) -> Array:
+    side = jnp.where(tableau.basis, slopes / scale, 0)
+
+    def subtract(entry: Array, product: Array) -> Array:
+        column = take(tableau.columns, entry)
+        return product - dot(column, side) * take(tableau.reciprocals, entry) * column
+
+    # As a change of rank one, a pivot leaves the diagonal too large by twice the scale.
+    product = matmul(side, matrix) - dot(shift, side) - shift * dot(side, 1) - 2 * scale * side
+    product = lax.fori_loop(jnp.int32(0), tableau.logged, subtract, product)
+    return jnp.where(tableau.basis, -product / scale, 0)
+
+
+def _refreshed(
+    problem: Problem,
+    form: Quadratic,
+    scale: Array,
+    tableau: Tableau,
+    correction: Callable[[Array], Array],
+) -> Tableau:
+    """The right side, rid of the rounding error of many pivots."""
+    weights = jnp.where(tableau.basis, tableau.values / scale, 0)
+    slopes = matmul(problem.rows, problem.target - matmul(weights, problem.rows))
+    slopes -= 0 if problem.cost is None else problem.cost
+    slopes -= 0 if problem.ridge is None else problem.ridge * weights
+    change = correction(slopes if problem.cone else slopes - dot(weights, slopes))
+    slopes -= matmul(change, form.gram)
+    slopes -= 0 if problem.cone else dot(weights, slopes)
+    return tableau._replace(values=jnp.where(tableau.basis, (weights + change) * scale, slopes))
 
 
 def _folded(carry: tuple[Array, _State]) -> tuple[Array, _State]:
@@ -153,8 +193,7 @@ def _index_bits(m: int) -> int:
 
 
 def _next(
-    tangent: bool,
-    max_steps: int,
+    rules: _Rules,
     form: Quadratic,
     scale: Array,
     tableau: Tableau,
@@ -171,10 +210,11 @@ def _next(
     eps = tolerance.eps(values)
     free = form.kept & ~basis & (diagonal > SMALLEST_PIVOT * eps * scale)
     kind, merit = jnp.zeros_like(positions(values)), diagonal
-    if not tangent:
-        kind = jnp.where(free & (values > eps * (form.diagonal + jnp.abs(form.pull))), _ADD, kind)
+    if not rules.tangent:
+        noise = rules.noise * eps * (form.diagonal + jnp.abs(form.pull))
+        kind = jnp.where(free & (values > noise), _ADD, kind)
         kind = jnp.where(basis & (values <= 0), _DROP, kind)
-        kind = jnp.where(steps < max_steps, kind, 0)
+        kind = jnp.where(steps < rules.max_steps, kind, 0)
         merit = jnp.where(basis, values * (values / nonzero(diagonal)), values)
     if hinted is not None:
         hinted &= free
@@ -185,7 +225,7 @@ def _next(
     return _State(tableau, hinted, largest(jnp.where(kind > 0, choices, 0)), steps)
 
 
-def _fill(tangent: bool, max_steps: int, given: tuple[Quadratic, Array, Array, _State]) -> _State:
+def _fill(rules: _Rules, given: tuple[Quadratic, Array, Array, _State]) -> _State:
     """Pivot until there is nothing to choose, or the log is full."""
     form, scale, shift, state = given
     room = len(state.tableau.columns)
@@ -195,6 +235,6 @@ def _fill(tangent: bool, max_steps: int, given: tuple[Quadratic, Array, Array, _
         row = take(form.gram, index) - take(shift, index) - shift
         steps = state.steps + (state.choice >> _RANK != _LOAD).astype(jnp.int32)
         tableau = _pivot(state.tableau, index, row, scale)
-        return _next(tangent, max_steps, form, scale, tableau, state.hinted, steps)
+        return _next(rules, form, scale, tableau, state.hinted, steps)
 
     return lax.while_loop(lambda s: (s.choice > 0) & (s.tableau.logged < room), advance, state)
