@@ -53,8 +53,10 @@ def over_batch(function: Callable[..., T], arrays: Sequence[Any], ranks: Sequenc
 
     An array that is shared along an axis is never copied along it.
     """
-    leads = [() if x is None else x.shape[: x.ndim - r] for x, r in zip(arrays, ranks, strict=True)]
-    batch: list[int] = list(np.broadcast_shapes(*leads))
+    leads: list[Any] = [
+        () if x is None else x.shape[: x.ndim - r] for x, r in zip(arrays, ranks, strict=True)
+    ]
+    batch = np.broadcast_shapes(*leads)
     if not batch:
         return function(*arrays)
     count = batch[0]
