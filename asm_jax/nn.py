@@ -96,7 +96,7 @@ class MinNormPool(_Layer):
     Without a ridge, neither order nor repeats change the result. An empty set pools to 0.
 
     Examples:
-        >>> print(asm_jax.nn.MinNormPool()(jnp.array([[1.0, 2.0], [1.0, -2.0]])).round(3))
+        >>> print(asm_jax.nn.MinNormPool()(jnp.array([[1.0, 2.0], [1.0, -2.0]])))
         [1. 0.]
     """
 
@@ -121,7 +121,7 @@ class NearestHullHead(_Layer):
 
     Examples:
         >>> hulls = jnp.array([[[0.0, 1.0], [2.0, 1.0]], [[0.0, 3.0], [2.0, 3.0]]])
-        >>> print(asm_jax.nn.NearestHullHead()(jnp.array([1.0, 0.0]), hulls).round(3))
+        >>> print(asm_jax.nn.NearestHullHead()(jnp.array([1.0, 0.0]), hulls))
         [-1. -9.]
     """
 

@@ -42,5 +42,6 @@ PUBLIC = [
 def test_docstrings(item, defaults):
     names = {"asm_jax": asm_jax, "jax": jax, "jnp": jnp, "optax": optax}
     test = doctest.DocTestParser().get_doctest(item.__doc__, names, item.__name__, None, 0)
-    failed, attempted = doctest.DocTestRunner().run(test)
+    with jnp.printoptions(precision=3, suppress=True):
+        failed, attempted = doctest.DocTestRunner().run(test)
     assert failed == 0 < attempted

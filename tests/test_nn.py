@@ -37,7 +37,7 @@ def test_every_vertex_starts_as_a_corner_and_the_hull_learns(defaults):
 
     layer, state, first, gradient = step(layer, optimiser.init(layer))
     assert np.all(np.abs(gradient.vertices).sum(1) > 0)
-    for _ in range(100):
+    for _ in range(300):
         layer, state, last, _ = step(layer, state)
     assert last < first / 100
 

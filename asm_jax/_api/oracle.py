@@ -44,7 +44,7 @@ def project_oracle(
     Examples:
         >>> def cube(direction):
         ...     return jnp.where(direction > 0, -1.0, 1.0)
-        >>> print(asm_jax.project_oracle([3.0, 0.25, -0.5], cube).point.round(3))
+        >>> print(asm_jax.project_oracle([3.0, 0.25, -0.5], cube).point)
         [ 1.    0.25 -0.5 ]
     """
     if not callable(oracle):

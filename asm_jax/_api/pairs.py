@@ -47,7 +47,7 @@ def hull_distance(
 
     Examples:
         >>> pair = asm_jax.hull_distance([[0.0, 0.0], [0.0, 4.0]], [[2.0, 1.0], [5.0, 3.0]])
-        >>> print(pair.distance.round(3), pair.point_a.round(3), pair.point_b.round(3))
+        >>> print(f"{pair.distance:.1f}", pair.point_a, pair.point_b)
         2.0 [0. 1.] [2. 1.]
     """
     given = Arguments(a=a, b=b)

@@ -32,7 +32,7 @@ def min_norm_point(
 
     Examples:
         >>> solution = asm_jax.min_norm_point([[1.0, -1.0], [1.0, 3.0], [4.0, 0.0]])
-        >>> print(solution.point.round(3), solution.weights.round(3))
+        >>> print(solution.point, solution.weights)
         [1. 0.] [0.75 0.25 0.  ]
     """
     return _call(Arguments(points=points), mask, ridge, warm_start, solver, cone=False)
@@ -67,7 +67,7 @@ def project(
 
     Examples:
         >>> triangle = [[0.0, 0.0], [2.0, 0.0], [0.0, 2.0]]
-        >>> print(asm_jax.project([2.0, 1.0], triangle).point.round(3))
+        >>> print(asm_jax.project([2.0, 1.0], triangle).point)
         [1.5 0.5]
     """
     return _call(Arguments(points=points, query=query), mask, ridge, warm_start, solver, cone=False)
@@ -88,7 +88,7 @@ def project_cone(
     the origin.
 
     Examples:
-        >>> print(asm_jax.project_cone([3.0, -1.0], [[1.0, 0.0], [1.0, 1.0]]).weights.round(3))
+        >>> print(asm_jax.project_cone([3.0, -1.0], [[1.0, 0.0], [1.0, 1.0]]).weights)
         [3. 0.]
     """
     return _call(Arguments(points=points, query=query), mask, ridge, warm_start, solver, cone=True)

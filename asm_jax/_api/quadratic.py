@@ -51,7 +51,7 @@ def simplex_qp(
 
     Examples:
         >>> scores = jnp.array([1.0, 0.5, -1.0])
-        >>> print(asm_jax.simplex_qp(jnp.eye(3), -scores).weights.round(3))  # Sparsemax.
+        >>> print(asm_jax.simplex_qp(jnp.eye(3), -scores).weights)  # Sparsemax.
         [0.75 0.25 0.  ]
     """
     given = Arguments(gram=gram) if linear is None else Arguments(gram=gram, linear=linear)

@@ -42,7 +42,7 @@ def trace(
 
     Examples:
         >>> record = asm_jax.trace([[3.0, 4.0], [3.0, -6.0], [9.0, 0.0]])
-        >>> print(record.norms[: record.length].round(3))
+        >>> print(record.norms[: record.length])
         [5. 3.]
     """
     if rule not in ("most_violated", "first_violated"):

@@ -35,7 +35,7 @@ def mgda(
         >>> gradients = jnp.array([[-4.0, 1.0, 1.0], [6.0, 1.0, 1.0]])
         >>> optimiser = optax.chain(asm_jax.optim.mgda(), optax.sgd(0.1))
         >>> updates, _ = optimiser.update(gradients, optimiser.init(jnp.zeros(3)))
-        >>> print(updates[1:].round(3))
+        >>> print(updates[1:])
         [-0.1 -0.1]
     """
     return _aggregator(_normalised_mgda if normalize else _mgda, solver)
@@ -56,7 +56,7 @@ def cagrad(
 
     Examples:
         >>> gradients = jnp.array([[-4.0, 1.0, 1.0], [6.0, 1.0, 1.0]])
-        >>> print(asm_jax.optim.cagrad().update(gradients, optax.EmptyState())[0].round(3))
+        >>> print(asm_jax.optim.cagrad().update(gradients, optax.EmptyState())[0])
         [0.184 1.204 1.204]
     """
     radius = array("c", c)
@@ -75,7 +75,7 @@ def upgrad(*, solver: Solver = DEFAULT) -> optax.GradientTransformationExtraArgs
 
     Examples:
         >>> gradients = jnp.array([[-4.0, 1.0, 1.0], [6.0, 1.0, 1.0]])
-        >>> print(asm_jax.optim.upgrad().update(gradients, optax.EmptyState())[0].round(3))
+        >>> print(asm_jax.optim.upgrad().update(gradients, optax.EmptyState())[0])
         [0.292 1.901 1.901]
     """
     return _aggregator(_upgrad, solver)

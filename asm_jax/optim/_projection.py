@@ -24,7 +24,7 @@ def projection_convex_hull(tree: Any, vertices: Any, *, solver: Solver = DEFAULT
     Examples:
         >>> corners = {"a": jnp.array([0.0, 2.0]), "b": jnp.array([2.0, 0.0])}
         >>> nearest = asm_jax.optim.projection_convex_hull({"a": 3.0, "b": 2.0}, corners)
-        >>> print(nearest["a"].round(3), nearest["b"].round(3))
+        >>> print("{a:.1f} {b:.1f}".format(**nearest))
         1.5 0.5
     """
     named, structure = jax.tree.flatten_with_path(tree)
