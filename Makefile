@@ -23,6 +23,7 @@ bench: $(VENV)/bench.installed
 	$(BIN)/python -m benchmarks.compare
 	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.extras
+	$(BIN)/python -m benchmarks.profile
 
 sweep: $(VENV)/bench.installed
 	$(BIN)/python -m benchmarks.sweep

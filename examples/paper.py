@@ -85,7 +85,7 @@ first.loglog(
     record.length - 1, max(record.solution.gap, 1e-14), "k*", ms=10, label="affine subspaces"
 )
 first.set(title="n = 100", xlabel="iteration", ylabel="least violation so far")
-first.legend()
+first.legend(loc="center left", fontsize=8)
 
 # The open questions: the rate, the time and the error, as the dimension grows.
 rates, times, lines = [], [], []
@@ -127,7 +127,7 @@ for name, seconds in zip(methods, np.transpose(times), strict=True):
     print(f"Over the last sizes, the time of {name} goes as n^{power:.1f}")
     third.loglog(sizes, seconds, "o-", label=f"{name}: n^{power:.1f}")
 third.set(title="Time", xlabel="n", ylabel="seconds")
-third.legend()
+third.legend(loc="upper left", fontsize=8)
 for axes in second, third:
     axes.set_xticks(sizes, map(str, sizes))
     axes.set_xticks([], minor=True)
