@@ -62,7 +62,7 @@ def warm_start(name: str) -> list[str]:
     cold, warm = (
         float(asm_jax.min_norm_point(moved, warm_start=x).steps.mean()) for x in (None, hint)
     )
-    measured = judged(f"{warm:.3g} of {report.figure(cold)}", 3 * warm <= cold)
+    measured = judged(f"{report.figure(warm)} of {report.figure(cold)}", 3 * warm <= cold)
     return [f"{name}, steps from a warm start after a change of 0.1%", measured, "a third"]
 
 
