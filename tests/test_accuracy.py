@@ -71,6 +71,13 @@ def test_thin_slivers_are_exact_in_float32():
     assert_exact(["sliver"] * 2000, queries, points, each(asm_jax.project(queries, points)))
 
 
+@pytest.mark.parametrize(("m", "n", "index"), [(20, 8, 145), (40, 6, 385)])
+def test_a_violation_of_a_few_roundings_counts_on_a_sliver(m, n, index):
+    rng = np.random.default_rng([5, m, n])
+    query, points = (np.float32([x]) for x in [kinds.sliver(rng, m, n) for _ in range(400)][index])
+    assert_exact(["sliver"], query, points, each(asm_jax.project(query, points)))
+
+
 def test_a_warm_start_beside_a_distant_query_keeps_a_vertex():
     queries = np.float32([[-5.2754804e7, -3.580882e7], [0, 0]])
     solution = asm_jax.project(queries, np.eye(3, 2, dtype="float32"), warm_start=[1, 0, 0])

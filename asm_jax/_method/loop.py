@@ -92,9 +92,9 @@ def _normalised(weights: Array, frame: Frame) -> Array:
 
 def advance(source: Source, state: State, limits: Limits) -> State:
     """One step. The threshold rises as a solve drags on, which ends any cycle among ties."""
-    growth = jnp.minimum(1 + state.steps // (4 * limits.capacity + 16), 8)
-    threshold = tolerance.VIOLATION * tolerance.eps(state.residual)
-    threshold = jnp.maximum(threshold * growth.astype(state.residual.dtype), limits.rtol)
+    growth = (1 + state.steps // (4 * limits.capacity + 16)).astype(state.residual.dtype)
+    factor = jnp.minimum(tolerance.VIOLATION * growth * growth, tolerance.ACCEPTED)
+    threshold = jnp.maximum(factor * tolerance.eps(factor), limits.rtol)
     return step(source, state, limits.max_steps, threshold)
 
 

@@ -9,14 +9,20 @@ from jax import Array
 
 from asm_jax._arrays import nonzero, norm, total
 
-VIOLATION = 4.0
-"""A vertex enters if it violates optimality by more. A smaller factor admits noise, and cycles."""
+VIOLATION = 1.0
+"""A vertex enters if it violates optimality by more. On a thin hull, 2 can move the point too far.
+
+Noise passes this test now and then, so the loop raises it if a solve drags on.
+"""
 
 NEGLIGIBLE = 4.0
 """A residual this small, beside the terms that it is the sum of, is zero."""
 
-DEPENDENT = 16.0
+DEPENDENT = 4.0
 """A vertex this close to the basis's affine hull lies in it."""
+
+FRESH = 16.0
+"""A repair this small would be needed by a new factorisation too."""
 
 ACCEPTED = 32.0
 """The final check. It is above `DEPENDENT`, so that a vertex refused as dependent passes it."""
@@ -36,12 +42,9 @@ def negligible(residual: Array, terms: Array) -> Array:
 
 
 def worn(move: Array, repair: Array, terms: Array, weights: Array) -> Array:
-    """Whether a `move` needed so large a `repair` that the repair's own error will matter.
-
-    A repair within the rounding error of `terms` would be needed by a new factorisation too.
-    """
+    """Whether a `move` needed so large a `repair` that the repair's own error will matter."""
     rough = (16 * repair > move) | (repair * repair > eps(move) * total(weights) * move)
-    return rough & (repair > DEPENDENT * eps(move) * terms)
+    return rough & (repair > FRESH * eps(move) * terms)
 
 
 def relative(product: Array, cost: Array | None, residual: Array, terms: Array) -> Array:

@@ -18,8 +18,8 @@ REFINEMENTS = 4
 # Refinement is not worth a pass over the points if it would move the point by fewer roundings.
 SETTLED = 8
 
-# The slope that counts as zero. Its size adds two lengths, where the method's own test has one.
-BEYOND = tolerance.VIOLATION / 2
+# The slope that counts as level, on a face that has had one pass only.
+LEVEL = 2
 
 
 class _State(NamedTuple):
@@ -66,8 +66,8 @@ def certify(problem: Problem, form: Quadratic, guess: Guess, rtol: float) -> Ans
         slopes, sizes = slopes - dot(inside, slopes), sizes + dot(inside, sizes)
         # On the face, what two passes have left is rounding error, which the final check allows.
         # Beyond it, a vertex of a thin hull can move the point far with a tiny slope.
-        strict, lenient = (max(x * eps, rtol) * sizes for x in (BEYOND, tolerance.ACCEPTED))
-        allowed = jnp.where(basis & (state.passes >= 2), lenient, strict)
+        on_face = jnp.where(state.passes >= 2, tolerance.ACCEPTED, LEVEL)
+        allowed = jnp.maximum(jnp.where(basis, on_face, tolerance.VIOLATION) * eps, rtol) * sizes
         change = summing_to(0, guess.correction(slopes))
 
         # A slope may also be as large as the next correction could make it, if that is negligible.
