@@ -91,12 +91,17 @@ def step(source: Source, state: State, max_steps: int, threshold: Array) -> Stat
     return State(basis, weights, residual, steps, moved, dropped, worn, suitable, violation)
 
 
+def ratios(weights: Array, affine: Array) -> Array:
+    """The ratio test: how far on the way to `affine` each weight reaches zero. 2 if it does not."""
+    return jnp.where(affine <= 0, weights / nonzero(weights - affine), 2)
+
+
 def step_back(weights: Array, affine: Array, held: Array) -> tuple[Array, Array, Array]:
-    """The ratio test: the last weights on the way to `affine` with none negative.
+    """The last weights on the way to `affine` with none negative.
 
     Also returns the slot that reaches zero there, and the fraction of the way.
     """
-    fractions = jnp.where(held & (affine <= 0), weights / nonzero(weights - affine), 2)
+    fractions = jnp.where(held, ratios(weights, affine), 2)
     slot = argmax(-fractions)
     fraction = take(fractions, slot)
     stepped = jnp.maximum(weights + fraction * (affine - weights), 0)

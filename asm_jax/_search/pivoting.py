@@ -17,8 +17,10 @@ from jax import Array, lax
 from asm_jax._arrays import dot, largest, matmul, nonzero, positions, put, take
 from asm_jax._control import varying, when
 from asm_jax._method import tolerance
+from asm_jax._method.source import usable
+from asm_jax._method.step import ratios
 from asm_jax._problem import Problem
-from asm_jax._search.gram import Guess, Quadratic
+from asm_jax._search.gram import Gram, Guess, Quadratic, Stored
 from asm_jax._search.kernel import LONG_REDUCTION, as_one_kernel
 
 # A squared height below this many rounding errors is too uncertain to pivot on.
@@ -46,6 +48,7 @@ class _Rules(NamedTuple):
 
 class _State(NamedTuple):
     tableau: Tableau
+    weights: Array | None  # From a warm start: a point of the hull, in the units of the values.
     hinted: Array | None  # Still to be loaded.
     choice: Array  # The next pivot's kind, merit and index, from the high bits down. 0 for none.
     steps: Array
@@ -64,7 +67,8 @@ def guess(problem: Problem, form: Quadratic, max_steps: int, room: int, fold: bo
     # factorisation of the whole basis, which for a large problem is far more.
     rules = _Rules(problem.tangent, max_steps, noise=1 / 64 if fold else 1)
     fill = partial(_fill, rules)
-    state = _next(rules, form, scale, tableau, hinted, jnp.int32(0))
+    weights = None if problem.hint is None or problem.tangent else usable(problem.hint) * scale
+    state = _next(rules, form, scale, _State(tableau, weights, hinted, jnp.int32(0), jnp.int32(0)))
     state = varying(state, (problem, form))
 
     def fill_and_fold(carry: tuple[Array, _State]) -> tuple[Array, _State]:
@@ -80,7 +84,7 @@ def guess(problem: Problem, form: Quadratic, max_steps: int, room: int, fold: bo
             return matrix, state
         correction = partial(_correction, matrix, shift, scale, state.tableau)
         tableau = _refreshed(problem, form, scale, state.tableau, correction)
-        return matrix, _next(rules, form, scale, tableau, state.hinted, state.steps)
+        return matrix, _next(rules, form, scale, state._replace(tableau=tableau))
 
     if fold:
         matrix, state = lax.fori_loop(0, 2, settle, (varying(form.gram, state), state))
@@ -103,7 +107,7 @@ def _correction(
         return product - dot(column, side) * take(tableau.reciprocals, entry) * column
 
     # As a change of rank one, a pivot leaves the diagonal too large by twice the scale.
-    product = matmul(side, matrix) - dot(shift, side) - shift * dot(side, 1) - 2 * scale * side
+    product = matrix.times(side) - dot(shift, side) - shift * dot(side, 1) - 2 * scale * side
     product = lax.fori_loop(jnp.int32(0), tableau.logged, subtract, product)
     return jnp.where(tableau.basis, -product / scale, 0)
 
@@ -121,7 +125,7 @@ def _refreshed(
     slopes -= 0 if problem.cost is None else problem.cost
     slopes -= 0 if problem.ridge is None else problem.ridge * weights
     change = correction(slopes if problem.cone else slopes - dot(weights, slopes))
-    slopes -= matmul(change, form.gram)
+    slopes -= form.gram.times(change)
     slopes -= 0 if problem.cone else dot(weights, slopes)
     return tableau._replace(values=jnp.where(tableau.basis, (weights + change) * scale, slopes))
 
@@ -129,7 +133,7 @@ def _refreshed(
 def _folded(carry: tuple[Array, _State]) -> tuple[Array, _State]:
     matrix, state = carry
     full = state.tableau
-    matrix -= matmul(full.columns.T * full.reciprocals[None], full.columns)
+    matrix = Stored(matrix.matrix - matmul(full.columns.T * full.reciprocals[None], full.columns))
     emptied = full._replace(reciprocals=0 * full.reciprocals, logged=0 * full.logged)
     return matrix, state._replace(tableau=emptied)
 
@@ -147,7 +151,7 @@ def _first_tableau(
             form.diagonal, form.pull, jnp.zeros_like(form.kept), *log
         )
     here = positions(scale) == form.centre
-    row, corner = take(form.gram, form.centre), take(form.diagonal, form.centre)
+    row, corner = form.central, take(form.diagonal, form.centre)
     values = form.pull - take(form.pull, form.centre)
     values = (
         jnp.where(here, 0, values)
@@ -192,37 +196,36 @@ def _index_bits(m: int) -> int:
     return 2 ** (m - 1).bit_length() - 1
 
 
-def _next(
-    rules: _Rules,
-    form: Quadratic,
-    scale: Array,
-    tableau: Tableau,
-    hinted: Array | None,
-    steps: Array,
-) -> _State:
+def _next(rules: _Rules, form: Quadratic, scale: Array, state: _State) -> _State:
     """Choose the next pivot.
 
-    One maximum over integers is several times faster than an argmax for each kind of pivot. The
-    vertex to drop is the one whose negative weight matters most. Unlike the ratio test that could
-    cycle, but a guess has a limit on its steps.
+    One maximum over integers is several times faster than an argmax for each kind of pivot.
+
+    From a cold start, it is cheapest to drop the vertex whose negative weight matters most. That
+    could cycle, but a guess has a limit on its steps. It could also throw away a warm start, which
+    therefore gets the ratio test.
     """
-    diagonal, values, basis = tableau[:3]
+    (diagonal, values, basis, *_), weights, hinted, _, steps = state
+    unit = 1 / take(scale, form.centre)
     eps = tolerance.eps(values)
     free = form.kept & ~basis & (diagonal > SMALLEST_PIVOT * eps * scale)
-    kind, merit = jnp.zeros_like(positions(values)), diagonal
+    kind, merit = jnp.zeros_like(positions(values)), diagonal * unit
     if not rules.tangent:
         noise = rules.noise * eps * (form.diagonal + jnp.abs(form.pull))
         kind = jnp.where(free & (values > noise), _ADD, kind)
         kind = jnp.where(basis & (values <= 0), _DROP, kind)
         kind = jnp.where(steps < rules.max_steps, kind, 0)
-        merit = jnp.where(basis, values * (values / nonzero(diagonal)), values)
+        if weights is None:
+            merit = jnp.where(basis, values * (values / nonzero(diagonal)), values) * unit
+        else:
+            merit = jnp.where(basis, 1 / (ratios(weights, values) + eps), values * unit)
     if hinted is not None:
         hinted &= free
-        kind, merit = jnp.where(hinted, _LOAD, kind), jnp.where(hinted, diagonal, merit)
-    merit = jnp.abs(merit * (1 / take(scale, form.centre))).astype(jnp.float32)
+        kind, merit = jnp.where(hinted, _LOAD, kind), jnp.where(hinted, diagonal * unit, merit)
+    merit = jnp.abs(merit).astype(jnp.float32)
     bits = lax.bitcast_convert_type(merit, jnp.int32) >> (31 - _RANK)
     choices = kind << _RANK | bits & ~_index_bits(len(values)) | positions(values)
-    return _State(tableau, hinted, largest(jnp.where(kind > 0, choices, 0)), steps)
+    return state._replace(hinted=hinted, choice=largest(jnp.where(kind > 0, choices, 0)))
 
 
 def _fill(rules: _Rules, given: tuple[Quadratic, Array, Array, _State]) -> _State:
@@ -232,9 +235,15 @@ def _fill(rules: _Rules, given: tuple[Quadratic, Array, Array, _State]) -> _Stat
 
     def advance(state: _State) -> _State:
         index = state.choice & _index_bits(len(scale))
-        row = take(form.gram, index) - take(shift, index) - shift
-        steps = state.steps + (state.choice >> _RANK != _LOAD).astype(jnp.int32)
+        row = form.gram.row(index) - take(shift, index) - shift
+        kind, weights = state.choice >> _RANK, state.weights
+        if weights is not None:
+            affine = jnp.where(state.tableau.basis, state.tableau.values, 0)
+            blocked = ratios(take(weights, index), take(affine, index))
+            fraction = jnp.where(kind == _DROP, blocked, (kind == _ADD).astype(scale.dtype))
+            weights = jnp.maximum(weights + fraction * (affine - weights), 0)
+        steps = state.steps + (kind != _LOAD).astype(jnp.int32)
         tableau = _pivot(state.tableau, index, row, scale)
-        return _next(rules, form, scale, tableau, state.hinted, steps)
+        return _next(rules, form, scale, state._replace(tableau=tableau, weights=weights, steps=steps))
 
     return lax.while_loop(lambda s: (s.choice > 0) & (s.tableau.logged < room), advance, state)

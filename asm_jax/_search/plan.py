@@ -17,14 +17,21 @@ from asm_jax._problem import Answer, Problem
 from asm_jax._search import pivoting
 from asm_jax._search.batching import dispatch
 from asm_jax._search.certify import certify
-from asm_jax._search.gram import Products, products, quadratic
+from asm_jax._search.gram import TINY, Products, products, quadratic
 from asm_jax._search.kernel import LONG_REDUCTION
 from asm_jax._search.sequential import Job, Stage
 
-# A Gram matrix pays, and stays small beside the points, up to this many vertices for each slot.
-GRAM_RATIO = 3
+# A guess is faster than the method up to this many vertices for each slot, or half as many if its
+# log is folded.
+GUESS_RATIO = 6
 
-# Up to this many vertices, a Gram matrix is made sooner in the kernel than by a batched product.
+# Hulls of up to this many numbers stay in the cache, where a row of their Gram matrix is quickly
+# made when it is needed. A whole batch's Gram matrices would not stay there.
+CACHED = 32768
+
+# With more dimensions than this for each vertex, a guess needs nearly every row. They are then made
+# at once: in the kernel for up to `FEW_VERTICES`, and else by a batched product.
+MOST_ROWS = 8
 FEW_VERTICES = 20
 
 # With more vertices than this, the log of pivots outgrows the cache, and is folded when it has
@@ -38,13 +45,16 @@ def search(problem: Problem, limits: Limits, guess: bool = True) -> Answer:
     problem = lax.stop_gradient(problem)
     m, n = problem.points.shape
     fits = max(m, 1 + n + limits.capacity) < LONG_REDUCTION
-    if not guess or limits.cramped or not 1 < m <= GRAM_RATIO * limits.capacity:
+    most = GUESS_RATIO * limits.capacity // (2 if m > FOLD_ABOVE else 1)
+    if not guess or limits.cramped or not 1 < m <= most:
         return dispatch(Job(Stage(_traced_once(points.solve, limits), fits)), problem)
-    first = Stage(_traced_once(_guess_and_certify, limits), fits and m <= FOLD_ABOVE)
-    trim = _without_own_products if fits and m <= FEW_VERTICES else None
+    in_kernel = fits and m <= FOLD_ABOVE
+    first = Stage(_traced_once(_guess_and_certify, limits), in_kernel)
+    small = m <= FEW_VERTICES or (m * n <= CACHED and n <= MOST_ROWS * m)
+    trim = _without_own_products if in_kernel and small else None
     job = Job(first, Stage(_traced_once(_finish, limits), fits), trim)
     # Made out here, the products of a hull that many queries share are made once.
-    return dispatch(job, (problem, products(problem, in_kernel=False)))
+    return dispatch(job, (problem, products(problem)))
 
 
 def _without_own_products(
@@ -70,8 +80,10 @@ def _traced_once(function: Callable[..., Any], limits: Limits) -> Callable[..., 
 
 def _guess_and_certify(given: tuple[Problem, Products | None], limits: Limits) -> Answer:
     problem, made = given
-    m = len(problem.points)
-    form = quadratic(problem, products(problem, in_kernel=True) if made is None else made)
+    m, n = problem.points.shape
+    if made is None and (n > MOST_ROWS * m or m * m * n <= TINY):
+        made = products(problem, in_kernel=True)
+    form = quadratic(problem, made)
     # A guess seldom needs more pivots than this, and a longer log takes longer to clear.
     room = pivoting.STRIDE * (min(5 * m // 4, 2 * limits.capacity) // pivoting.STRIDE + 2)
     max_steps, fold = min(limits.max_steps, 8 * limits.capacity), m > FOLD_ABOVE
