@@ -11,6 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+# XLA hands reductions of this many elements to a library, which a kernel cannot call.
+LONG_REDUCTION = 4096
+
 
 def matmul(a: Array, b: Array) -> Array:
     """A product at full precision. By default, accelerators round the factors to 16 bits."""
@@ -30,13 +33,15 @@ def _reduced(x: Array, plain: Callable[[Array], Array], combine: Any, identity: 
     to compile a solve. It leaves alone one with two results, here equal. Long sums do need the
     tree, for their accuracy.
     """
-    if not 32 < len(x) < 4096:
-        return plain(x)
+    return _in_one_loop(x, combine, identity) if 32 < len(x) < LONG_REDUCTION else plain(x)
+
+
+def _in_one_loop(x: Array, combine: Any, identity: Any) -> Array:
+    def twice(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        return combine(a[0], b[0]), combine(a[1], b[0])
+
     start = np.array(identity, x.dtype)
-    both = lax.reduce(
-        (x, x), (start, start), lambda a, b: (combine(a[0], b[0]), combine(a[1], b[0])), (0,)
-    )
-    return both[1]
+    return lax.reduce((x, x), (start, start), twice, (x.ndim - 1,))[1]
 
 
 def total(x: Array) -> Array:
@@ -76,7 +81,12 @@ def norm(x: Array) -> Array:
 
 
 def row_sums(x: Array) -> Array:
-    return total(x) if x.ndim == 1 else matmul(x, jnp.ones(x.shape[-1], x.dtype))
+    if x.ndim == 1:
+        return total(x)
+    # No kernel holds so many rows. Unlike a product, this needs no copy of a computed `x`.
+    if len(x) >= LONG_REDUCTION > x.shape[1]:
+        return _in_one_loop(x, lax.add, 0)
+    return matmul(x, jnp.ones(x.shape[-1], x.dtype))
 
 
 def length(x: Array) -> Array:

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 
-from asm_jax._arrays import length, matmul, nonzero
+from asm_jax._arrays import largest, length, matmul, nonzero
 from asm_jax._control import varying
 from asm_jax._known import carrying, linear_solve
 from asm_jax._method.loop import Limits
@@ -103,9 +103,9 @@ def _solve_system(
 def _tangent(limits: Limits, problem: Problem, answer: Answer, slopes: Array, shift: Array) -> Pair:
     # XLA would otherwise spend seconds folding a constant cotangent.
     slopes, shift = lax.optimization_barrier((slopes, shift))
-    otherwise = _unsolved_derivative(answer, jnp.max(jnp.abs(slopes)) + jnp.max(jnp.abs(shift)))
+    otherwise = _unsolved_derivative(answer, largest(jnp.abs(slopes)) + largest(jnp.abs(shift)))
     slopes = jnp.where(answer.weights > 0, slopes, 0)
-    size = nonzero(jnp.max(jnp.abs(slopes)) + jnp.max(jnp.abs(shift)))
+    size = nonzero(largest(jnp.abs(slopes)) + largest(jnp.abs(shift)))
     query, cost = -shift / size, -slopes / size * answer.unit
     changes = dict(query=query, cost=cost, hint=answer.weights, curvature=None, tangent=True)
     change = search(dataclasses.replace(problem, **changes), limits)

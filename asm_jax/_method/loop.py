@@ -1,6 +1,7 @@
 """Run the method's steps to their end, and check the answer against the vertices."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from asm_jax._arrays import every, largest, matmul, nonzero, norm, some, total
 from asm_jax._control import repeat
 from asm_jax._method import basis as bases
 from asm_jax._method import tolerance
-from asm_jax._method.source import Frame, Mixture, Source
+from asm_jax._method.source import Candidates, Frame, Mixture, Source
 from asm_jax._method.step import State, step
 from asm_jax._status import Status
 
@@ -18,6 +19,9 @@ from asm_jax._status import Status
 ATTEMPTS = 3
 
 Log = TypeVar("Log")
+
+# From a residual to a part of the source that holds the vertex which violates it most.
+Narrow = Callable[[Array], Candidates]
 
 
 class Limits(NamedTuple):
@@ -36,9 +40,15 @@ class Outcome(NamedTuple):
     steps: Array
 
 
-def run(source: Source, start: Mixture, limits: Limits, steps: Array | int = 0) -> Outcome:
+def run(
+    source: Source,
+    start: Mixture,
+    limits: Limits,
+    steps: Array | int = 0,
+    narrow: Narrow | None = None,
+) -> Outcome:
     """Solve from `start`, which took `steps` to find."""
-    return run_observed(source, start, limits, steps, lambda log, before, after: log, None)[0]
+    return run_observed(source, start, limits, steps, lambda log, *_: log, None, narrow)[0]
 
 
 def run_observed(
@@ -48,18 +58,35 @@ def run_observed(
     steps: Array | int,
     observe: Callable[[Log, State, State], Log],
     log: Log,
+    narrow: Narrow | None = None,
 ) -> tuple[Outcome, Log]:
     """`run`, while `observe` updates a log from the states before and after each step."""
 
-    def take_step(carry: tuple[State, Log]) -> tuple[State, Log]:
-        state, log = carry
-        after = advance(source, state, limits)
-        return after, observe(log, state, after)
+    def running(carry: tuple[State, Log]) -> Array:
+        return carry[0].running
+
+    def descend(candidates: Candidates, carry: tuple[State, Log]) -> tuple[State, Log]:
+        def take_step(carry: tuple[State, Log]) -> tuple[State, Log]:
+            state, log = carry
+            after = advance(candidates, state, limits)
+            return after, observe(log, state, after)
+
+        return repeat(running, take_step, carry)
+
+    def one_round(narrow: Narrow, carry: tuple[State, Log]) -> tuple[State, Log]:
+        """A part speaks for the whole only if it was chosen for the final residual."""
+        before = carry[0]
+        after, log = descend(narrow(before.residual), carry)
+        stale = (after.steps > before.steps) | ~before.suitable
+        return after._replace(running=after.suitable & stale), log
 
     def attempt(carry: tuple[Outcome, Log, Array]) -> tuple[Outcome, Log, Array]:
         outcome, log, failures = carry
         inner = (begin(source, outcome, limits), log)
-        state, log = repeat(lambda inner: inner[0].running, take_step, inner)
+        if narrow is None:
+            state, log = descend(source, inner)
+        else:
+            state, log = repeat(running, partial(one_round, narrow), inner)
         # Wear needs a step, so `max_steps` bounds the attempts that it ends.
         return conclude(source, state, limits), log, failures + (~state.worn).astype(jnp.int32)
 
@@ -90,7 +117,7 @@ def _normalised(weights: Array, frame: Frame) -> Array:
     return weights if frame.lift is None else weights / nonzero(total(weights))
 
 
-def advance(source: Source, state: State, limits: Limits) -> State:
+def advance(source: Candidates, state: State, limits: Limits) -> State:
     """One step. The threshold rises as a solve drags on, which ends any cycle among ties."""
     growth = (1 + state.steps // (4 * limits.capacity + 16)).astype(state.residual.dtype)
     factor = jnp.minimum(tolerance.VIOLATION * growth * growth, tolerance.ACCEPTED)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from asm_jax._arrays import (
+    LONG_REDUCTION,
     argmax,
     every,
     largest,
@@ -42,10 +43,10 @@ class PointList(NamedTuple):
         cost = None if self.costs is None else take(self.costs, label)
         return Vertex(label, row, take(self.lengths, label), cost)
 
-    def slopes(self, residual: Array, held: Mixture) -> Array:
+    def slopes(self, residual: Array, held: Mixture | None = None) -> Array:
         slopes = matmul(self.rows, residual[1:]) + self.heads * residual[0]
         candidates = self.kept
-        if self.frame.root_ridge is not None:
+        if held is not None and self.frame.root_ridge is not None:
             # Its ridge coordinate would make a second copy of a held vertex look like a new one.
             candidates &= self.record(held).weights == 0
         return jnp.where(
@@ -77,13 +78,15 @@ class PointList(NamedTuple):
 
 
 def scatter(mixture: Mixture, size: int) -> Array:
-    """The total weight on each of `size` labels. A kernel cannot hold XLA's own scatter."""
+    """The total weight on each of `size` labels."""
 
     def deposit(slot: Array, totals: Array) -> Array:
         label = take(mixture.labels, slot)
         return put(totals, label, take(totals, label) + take(mixture.weights, slot))
 
     totals = varying(jnp.zeros(size, mixture.weights.dtype), mixture)
+    if size >= LONG_REDUCTION:  # A shorter list may be in a kernel, which cannot hold a scatter.
+        return totals.at[mixture.labels].add(mixture.weights)
     return lax.fori_loop(jnp.int32(0), jnp.int32(len(mixture.labels)), deposit, totals)
 
 

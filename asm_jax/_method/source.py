@@ -40,11 +40,19 @@ class Mixture(NamedTuple):
     weights: Array
 
 
-class Source(Protocol):
-    """A convex set, known by its vertices."""
+class Candidates(Protocol):
+    """The vertices that a step may choose from."""
 
     @property
     def frame(self) -> Frame: ...
+
+    def entering(self, residual: Array, held: Mixture) -> Vertex:
+        """The vertex whose row has the largest product with `residual`, less its cost."""
+        ...
+
+
+class Source(Candidates, Protocol):
+    """A convex set, known by its vertices."""
 
     @property
     def status(self) -> Array:
@@ -52,10 +60,6 @@ class Source(Protocol):
         ...
 
     def vertex(self, label: Array) -> Vertex: ...
-
-    def entering(self, residual: Array, held: Mixture) -> Vertex:
-        """The vertex whose row has the largest product with `residual`, less its cost."""
-        ...
 
     def record(self, held: Mixture) -> Mixture:
         """The basis's mixture, in the shape of this source's starts and answers."""

@@ -26,7 +26,7 @@ from asm_jax._control import select, when
 from asm_jax._method import basis as bases
 from asm_jax._method import tolerance
 from asm_jax._method.basis import Basis
-from asm_jax._method.source import Mixture, Source, Vertex
+from asm_jax._method.source import Candidates, Mixture, Vertex
 
 
 class State(NamedTuple):
@@ -42,7 +42,7 @@ class State(NamedTuple):
     violation: Array  # See `tolerance.relative`.
 
 
-def step(source: Source, state: State, max_steps: int, threshold: Array) -> State:
+def step(source: Candidates, state: State, max_steps: int, threshold: Array) -> State:
     basis, frame = state.basis, source.frame
     size = total(basis.held)
 

@@ -3,11 +3,10 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from asm_jax._arrays import argmax, matmul, nonzero, positions, put, some, take
-from asm_jax._control import varying
+from asm_jax._arrays import LONG_REDUCTION, argmax, matmul, nonzero, positions, put, some, take
+from asm_jax._control import repeat
 from asm_jax._method import tolerance
 from asm_jax._search.batching import dispatch
-from asm_jax._search.kernel import LONG_REDUCTION
 from asm_jax._search.sequential import Job, Stage
 
 # A squared height within this many rounding errors of its point's squared length is noise.
@@ -37,5 +36,5 @@ def _cholesky(gram: Array) -> Array:
         column = jnp.where(here, height, jnp.clip(column, -bound, bound))
         return put(columns, pivot, column), jnp.where(here, -jnp.inf, heights - column * column)
 
-    carry = varying((jnp.zeros_like(gram), diagonal), gram)
-    return lax.while_loop(lambda carry: some(carry[1] > noise), eliminate, carry)[0].T
+    carry = jnp.zeros_like(gram), diagonal
+    return repeat(lambda carry: some(carry[1] > noise), eliminate, carry)[0].T

@@ -7,26 +7,12 @@ proposal on the points themselves, and the method takes over if it fails.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from asm_jax._arrays import argmax, dot, matmul, positions, row_sums, take
-from asm_jax._control import varying
 from asm_jax._method import tolerance
 from asm_jax._problem import Problem
-
-# XLA is several times faster on a short, very wide product in blocks that stay in the cache.
-BLOCK = 2048
-BLOCKS = 16  # At a time, which gives its threads enough to share.
-
-# Up to this many multiplications, a Gram matrix is cheapest written out.
-TINY = 512
-
-
-class Products(NamedTuple):
-    gram: Array
-    pull: Array  # Of the points with the query.
 
 
 class Stored(NamedTuple):
@@ -92,57 +78,29 @@ class Guess(NamedTuple):
     correction: Callable[[Array], Array]  # From slopes to the change of weights that levels them.
 
 
-def products(problem: Problem, in_kernel: bool = False) -> Products:
-    rows = problem.rows
-    m, n = rows.shape
-    if m * m * n <= TINY:
-        gram = jnp.sum(rows[:, None] * rows[None], -1)
-    elif in_kernel:
-        gram = lax.map(lambda row: matmul(rows, row), rows)
-    else:
-        gram = sum_over_blocks(lambda block: jnp.inner(block, block, precision="highest"), rows)
-    return Products(gram, _pull(problem))
+def written_out(rows: Array) -> Array:
+    """A Gram matrix that fuses with its neighbours."""
+    return jnp.sum(rows[:, None] * rows[None], -1)
 
 
-def _pull(problem: Problem) -> Array:
-    rows, query = problem.rows, problem.query
-    return jnp.zeros(len(rows), rows.dtype) if query is None else matmul(rows, query)
+def row_by_row(rows: Array) -> Array:
+    """A Gram matrix that a kernel can make."""
+    return lax.map(lambda row: matmul(rows, row), rows)
 
 
-def sum_over_blocks(function: Callable[[Array], Array], rows: Array) -> Array:
-    """The sum of `function` over blocks of the columns."""
-    (m, n), width = rows.shape, BLOCK * BLOCKS
-    if n < 2 * width:
-        return function(rows)
-
-    def accumulate(index: Array, total: Array) -> Array:
-        blocks = lax.dynamic_slice_in_dim(
-            rows, index * width, width, 1, allow_negative_indices=False
-        )
-        # The barrier has XLA copy the blocks once, and not once for each side of a product.
-        blocks = lax.optimization_barrier(blocks.reshape(m, BLOCKS, BLOCK).swapaxes(0, 1))
-        return total + jnp.sum(jax.vmap(function)(blocks), 0)
-
-    rest = function(rows[:, n - n % width :])
-    return lax.fori_loop(0, n // width, accumulate, varying(rest, rows))
-
-
-def quadratic(problem: Problem, made: Products | None) -> Quadratic:
-    """Without products `made` beforehand, the Gram matrix is made on demand."""
-    if made is None:
-        gram, pull = OnDemand(problem.rows, problem.ridge), _pull(problem)
-    else:
-        matrix, pull = made
-        if problem.ridge is not None:
-            index = positions(matrix)
-            matrix += jnp.where(index[:, None] == index[None], problem.ridge, 0)
-        gram = Stored(matrix)
+def quadratic(problem: Problem, matrix: Array | None) -> Quadratic:
+    """Without the points' Gram `matrix`, its rows are made on demand."""
+    rows, query, ridge = problem.rows, problem.query, problem.ridge
+    if matrix is not None and ridge is not None:
+        matrix += jnp.where(positions(rows)[:, None] == positions(rows)[None], ridge, 0)
+    gram = OnDemand(rows, ridge) if matrix is None else Stored(matrix)
+    pull = jnp.zeros(len(rows), rows.dtype) if query is None else matmul(rows, query)
     diagonal = gram.diagonal()
     net = pull if problem.cost is None else pull - problem.cost
     merit = problem.hint if problem.tangent else net - diagonal / 2
     assert merit is not None
     centre = argmax(jnp.where(problem.kept, merit, -jnp.inf))
-    square = jnp.zeros_like(pull[0]) if problem.query is None else dot(problem.query, problem.query)
+    square = jnp.zeros_like(pull[0]) if query is None else dot(query, query)
     if not (problem.cone or problem.tangent):
         corner = take(diagonal, centre)
         square = jnp.maximum(square - 2 * take(pull, centre) + corner, tolerance.eps(pull) * corner)

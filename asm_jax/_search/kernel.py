@@ -18,9 +18,6 @@ from asm_jax._control import witness
 T = TypeVar("T")
 U = TypeVar("U")
 
-# XLA hands reductions of this many elements to a library.
-LONG_REDUCTION = 4096
-
 # The mark is not a documented interface, so it is used only with compilers it was tested on.
 SUPPORTED = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
 
@@ -37,9 +34,13 @@ def on_one_cpu() -> bool:
     return jax.default_backend() == "cpu" and alone
 
 
+def has_kernels() -> bool:
+    return SUPPORTED and on_one_cpu()
+
+
 def as_one_kernel(function: Callable[[T], U], argument: T) -> U:
     """`function(argument)`. The function must not close over arrays."""
-    if not (SUPPORTED and on_one_cpu()):
+    if not has_kernels():
         return function(argument)
 
     # XLA aborts if it removes every use of a kernel's input. So one more result reads them all.

@@ -14,14 +14,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from asm_jax._arrays import dot, largest, matmul, nonzero, positions, put, take
+from asm_jax._arrays import LONG_REDUCTION, dot, largest, matmul, nonzero, positions, put, take
 from asm_jax._control import varying, when
 from asm_jax._method import tolerance
 from asm_jax._method.source import usable
 from asm_jax._method.step import ratios
 from asm_jax._problem import Problem
 from asm_jax._search.gram import Gram, Guess, Quadratic, Stored
-from asm_jax._search.kernel import LONG_REDUCTION, as_one_kernel
+from asm_jax._search.kernel import as_one_kernel
 
 # A squared height below this many rounding errors is too uncertain to pivot on.
 SMALLEST_PIVOT = 64

@@ -9,7 +9,8 @@ from typing import Any
 import jax
 from jax import Array, lax
 
-from asm_jax._method import pairs, points
+from asm_jax._arrays import LONG_REDUCTION
+from asm_jax._method import pairs, points, shortlist
 from asm_jax._method.loop import Limits, Outcome
 from asm_jax._method.pairs import Hull
 from asm_jax._method.source import Mixture
@@ -17,13 +18,16 @@ from asm_jax._problem import Answer, Problem
 from asm_jax._search import pivoting
 from asm_jax._search.batching import dispatch
 from asm_jax._search.certify import certify
-from asm_jax._search.gram import TINY, Products, products, quadratic
-from asm_jax._search.kernel import LONG_REDUCTION
+from asm_jax._search.gram import quadratic, row_by_row, written_out
 from asm_jax._search.sequential import Job, Stage
+from asm_jax._search.wide import gram_of
 
 # A guess is faster than the method up to this many vertices for each slot, or half as many if its
 # log is folded.
 GUESS_RATIO = 6
+
+# Up to this many multiplications, a Gram matrix is cheapest written out.
+TINY = 512
 
 # Hulls of up to this many numbers stay in the cache, where a row of their Gram matrix is quickly
 # made when it is needed. A whole batch's Gram matrices would not stay there.
@@ -39,31 +43,38 @@ FEW_VERTICES = 20
 FOLD_ABOVE = 256
 FOLDED_ROOM = 128
 
+# A list too long for a kernel, with more than this many vertices for each slot, is read through
+# shortlists. They have as many for each slot, or an eighth of the list if that is less.
+SHORTLIST = 32
+
 
 def search(problem: Problem, limits: Limits, guess: bool = True) -> Answer:
     """Solve one problem. Nothing here is differentiated. Without `guess` it compiles sooner."""
     problem = lax.stop_gradient(problem)
     m, n = problem.points.shape
     fits = max(m, 1 + n + limits.capacity) < LONG_REDUCTION
+    plain = problem.ridge is None and not problem.tangent
+    if plain and m >= max(LONG_REDUCTION, SHORTLIST * limits.capacity):
+        return dispatch(Job(Stage(_traced_once(_by_shortlists, limits), False)), problem)
     most = GUESS_RATIO * limits.capacity // (2 if m > FOLD_ABOVE else 1)
     if not guess or limits.cramped or not 1 < m <= most:
         return dispatch(Job(Stage(_traced_once(points.solve, limits), fits)), problem)
     in_kernel = fits and m <= FOLD_ABOVE
     first = Stage(_traced_once(_guess_and_certify, limits), in_kernel)
     small = m <= FEW_VERTICES or (m * n <= CACHED and n <= MOST_ROWS * m)
-    trim = _without_own_products if in_kernel and small else None
+    trim = _unless_shared if in_kernel and small else None
     job = Job(first, Stage(_traced_once(_finish, limits), fits), trim)
-    # Made out here, the products of a hull that many queries share are made once.
-    return dispatch(job, (problem, products(problem)))
+    # Made out here, the Gram matrix of a hull that many queries share is made once.
+    rows = problem.rows
+    matrix = written_out(rows) if m * m * n <= TINY else gram_of(rows, rows.dtype)
+    return dispatch(job, (problem, matrix))
 
 
-def _without_own_products(
-    given: tuple[Problem, Products], count: int
-) -> tuple[Problem, Products | None]:
-    """Leave the products to the kernel if the batch's `count` problems hardly share hulls."""
-    problems, made = given
-    hulls = math.prod(made.gram.shape[:-2])
-    return problems, None if 4 * hulls > count else made
+def _unless_shared(given: tuple[Problem, Array], count: int) -> tuple[Problem, Array | None]:
+    """Leave the Gram matrices to the kernel if the batch's `count` problems hardly share hulls."""
+    problems, matrices = given
+    hulls = math.prod(matrices.shape[:-2])
+    return problems, None if 4 * hulls > count else matrices
 
 
 def search_pair(a: Hull, b: Hull, warm: Mixture | None, limits: Limits) -> tuple[Outcome, Array]:
@@ -78,12 +89,14 @@ def _traced_once(function: Callable[..., Any], limits: Limits) -> Callable[..., 
     return jax.jit(partial(function, limits=limits))
 
 
-def _guess_and_certify(given: tuple[Problem, Products | None], limits: Limits) -> Answer:
-    problem, made = given
+def _guess_and_certify(given: tuple[Problem, Array | None], limits: Limits) -> Answer:
+    problem, matrix = given
     m, n = problem.points.shape
-    if made is None and (n > MOST_ROWS * m or m * m * n <= TINY):
-        made = products(problem, in_kernel=True)
-    form = quadratic(problem, made)
+    if matrix is None and m * m * n <= TINY:
+        matrix = written_out(problem.rows)
+    elif matrix is None and n > MOST_ROWS * m:
+        matrix = row_by_row(problem.rows)
+    form = quadratic(problem, matrix)
     # A guess seldom needs more pivots than this, and a longer log takes longer to clear.
     room = pivoting.STRIDE * (min(5 * m // 4, 2 * limits.capacity) // pivoting.STRIDE + 2)
     max_steps, fold = min(limits.max_steps, 8 * limits.capacity), m > FOLD_ABOVE
@@ -91,9 +104,14 @@ def _guess_and_certify(given: tuple[Problem, Products | None], limits: Limits) -
     return certify(problem, form, guess, limits.rtol)
 
 
-def _finish(given: tuple[Problem, Products | None], answer: Answer, limits: Limits) -> Answer:
+def _finish(given: tuple[Problem, Array | None], answer: Answer, limits: Limits) -> Answer:
     problem = given[0] if given[0].tangent else dataclasses.replace(given[0], hint=answer.weights)
     return points.solve(problem, limits, answer.steps)
+
+
+def _by_shortlists(problem: Problem, limits: Limits) -> Answer:
+    size = min(SHORTLIST * limits.capacity, len(problem.points) // 8)
+    return shortlist.solve(problem, limits, size)
 
 
 def _pair(given: tuple[Hull, Hull, Mixture | None], limits: Limits) -> tuple[Outcome, Array]:

@@ -13,8 +13,8 @@ from asm_jax._api.inputs import common_dtype, working_dtype
 from asm_jax._arrays import matmul, nonzero, outer
 from asm_jax._known import carrying
 from asm_jax._search.cholesky import cholesky
-from asm_jax._search.gram import sum_over_blocks
 from asm_jax._search.kernel import on_one_cpu
+from asm_jax._search.wide import gram_of, sum_over_blocks
 from asm_jax.optim._tasks import Tasks
 
 # Gradients whose angles with the span of the others have at least this sine need one Gram matrix.
@@ -52,9 +52,9 @@ def shrink(leaves: list[Array]) -> tuple[Tasks, Array]:
     def by_peaks() -> tuple[Array, Array]:
         peaks = [jnp.max(jnp.abs(x), tuple(range(1, x.ndim)), initial=0) for x in fixed]
         sizes = jnp.max(jnp.stack([x.astype(dtype) for x in peaks]), 0)
-        return _gram(fixed, partial(scaled, sizes)), sizes
+        return _gram(fixed, dtype, partial(scaled, sizes)), sizes
 
-    plain = _gram(fixed, lambda leaf: leaf.astype(dtype))
+    plain = _gram(fixed, dtype)
     lengths, limit = jnp.sqrt(jnp.diagonal(plain)), float(jnp.finfo(dtype).max) ** 0.25
     in_range = jnp.all((lengths < limit) & (lengths > 1 / limit))
     first, sizes = lax.cond(
@@ -66,10 +66,11 @@ def shrink(leaves: list[Array]) -> tuple[Tasks, Array]:
     # them nearly orthogonal, and a second one, taken after that, loses nothing.
     def sharpened() -> Array:
         mixing, unmixing = _elimination(rows)
-        second = _gram(
-            fixed, lambda x: jnp.tensordot(unmixing, scaled(sizes, x), 1, precision="highest")
-        )
-        return matmul(mixing, cholesky(second))
+
+        def unmixed(leaf: Array) -> Array:
+            return jnp.tensordot(unmixing, scaled(sizes, leaf), 1, precision="highest")
+
+        return matmul(mixing, cholesky(_gram(fixed, dtype, unmixed)))
 
     apart = jnp.all(jnp.diagonal(rows) ** 2 >= APART**2 * jnp.diagonal(first))
     rows = jnp.where(
@@ -98,11 +99,14 @@ def _product(leaf: Array) -> Array:
     return lax.dot_general(leaf, leaf, ((axes, axes), ((), ())), "highest", out_sharding=sharding)
 
 
-def _gram(leaves: list[Array], prepare: Callable[[Array], Array]) -> Array:
+def _gram(leaves: list[Array], dtype: Any, prepare: Callable[[Array], Array] | None = None) -> Array:
     def of_leaf(leaf: Array) -> Array:
         if not on_one_cpu():
-            return _product(prepare(leaf))
-        return sum_over_blocks(lambda block: _product(prepare(block)), leaf.reshape(len(leaf), -1))
+            return _product(leaf.astype(dtype) if prepare is None else prepare(leaf))
+        rows = leaf.reshape(len(leaf), -1)
+        if prepare is None:
+            return gram_of(rows, dtype)
+        return sum_over_blocks(lambda block: _product(prepare(block)), rows)
 
     return jnp.sum(jnp.stack([of_leaf(leaf) for leaf in leaves]), 0)
 
