@@ -76,6 +76,10 @@ def nonzero(x: Array) -> Array:
     return jnp.where(x == 0, 1, x)
 
 
+def finite_or_zero(x: Array) -> Array:
+    return jnp.where(jnp.isfinite(x), x, 0)
+
+
 def norm(x: Array) -> Array:
     return jnp.sqrt(dot(x, x))
 

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 
-from asm_jax._arrays import largest, length, matmul, nonzero
+from asm_jax._arrays import finite_or_zero, largest, length, matmul, nonzero
 from asm_jax._control import varying
 from asm_jax._known import carrying, linear_solve
 from asm_jax._method.loop import Limits
@@ -67,13 +67,9 @@ def _solved(status: Array) -> Array:
 
 def _conditions(problem: Problem, unit: Array, weights: Array, residual: Array) -> Pair:
     """The two left sides above. The first, like `residual`, is divided by `unit`."""
-    slopes = -matmul(problem.rows, residual)
-    if problem.ridge is not None:
-        slopes += problem.ridge / unit * weights
+    slopes = -problem.slopes(weights, residual, unit)
     if problem.curvature is not None:
         slopes += matmul(problem.curvature, weights) / unit
-    if problem.cost is not None:
-        slopes += problem.cost / unit
     return slopes, problem.target - matmul(weights, problem.rows) - unit * residual
 
 
@@ -83,10 +79,8 @@ def _solve_system(
     """Solve the face's system, differentiably. If `known`, the solution is `answer` itself."""
     unit, m = answer.unit, len(answer.weights)
     # A NaN in here would spoil the derivatives of an input that other problems share.
-    linear = jax.tree.map(
-        lambda x: jnp.where(jnp.isfinite(x), x, 0),
-        Problem(problem.rows, ridge=problem.ridge, curvature=problem.curvature),
-    )
+    linear = Problem(problem.rows, ridge=problem.ridge, curvature=problem.curvature)
+    linear = jax.tree.map(finite_or_zero, linear)
 
     def apply(unknowns: Array) -> Array:
         return jnp.concatenate(_conditions(linear, unit, unknowns[:m], unknowns[m:])) / unit

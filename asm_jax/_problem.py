@@ -6,6 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from asm_jax._arrays import matmul
+
 
 class Problem(eqx.Module):
     """Minimise ½‖query − weights @ points‖² + ½ ridge ‖weights‖² + cost · weights.
@@ -50,6 +52,13 @@ class Problem(eqx.Module):
     def rows(self) -> Array:
         """The points, with whatever the mask drops made harmless."""
         return self.points if self.mask is None else jnp.where(self.mask[:, None], self.points, 0)
+
+    def slopes(self, weights: Array, residual: Array, unit: Array | float = 1) -> Array:
+        """How fast the objective falls along each weight. Like `residual`, it is over `unit`."""
+        slopes = matmul(self.rows, residual)
+        if self.ridge is not None:
+            slopes -= self.ridge / unit * weights
+        return slopes if self.cost is None else slopes - self.cost / unit
 
 
 class Answer(NamedTuple):

@@ -1,4 +1,4 @@
-"""Growth with size, warm starts, and one awkward problem in a batch."""
+"""Growth with size, steps between paths, warm starts, and one awkward problem in a batch."""
 
 from typing import Any
 
@@ -24,6 +24,19 @@ GROWTH = {
     "wide": ((1, 10, 10**6, 0.3), 2),
     "tall": ((1, 10**5, 50, 1.0), 1),
 }
+
+# The last batch, m and n on one path, and which of them is one larger on the next.
+HANDOVERS = [
+    ((1000, 54, 8), 1, "the guess to the method"),
+    ((4, 804, 200), 1, "the folded guess to the method"),
+    ((10, 400, 199), 1, "the guess to the folded guess"),
+    ((10, 200, 400), 2, "Gram rows on demand to a batched product"),
+    ((100, 64, 256), 2, "Gram rows on demand to a batched product"),
+    ((500, 16, 64), 2, "Gram rows on demand to all at once"),
+    ((100, 32, 512), 1, "Gram rows in the kernel to a batched product"),
+    ((32, 10, 4084), 2, "one kernel to none"),
+    ((8, 4095, 50), 1, "one kernel to shortlists"),
+]
 
 
 def cost_ratios(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -53,6 +66,13 @@ def growth(name: str) -> list[str]:
         measured,
         "15×, 10×",
     ]
+
+
+def handover(sizes: tuple[int, int, int], axis: int, what: str) -> list[str]:
+    points = gaussian(*(x + (i == axis) for i, x in enumerate(sizes)), 0.3).points
+    time = cost_ratios(np.delete(points, -1, axis), points)[0]
+    shape = " × ".join(f"{x:,}" for x in sizes)
+    return [f"{shape}, time with {' mn'[axis]} one larger: from {what}", f"{time:.1f}×", ""]
 
 
 def warm_start(name: str) -> list[str]:
@@ -85,7 +105,7 @@ def awkward(m: int, n: int) -> list[str]:
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     jobs = [(growth, name) for name in GROWTH] + [(warm_start, "mid"), (warm_start, "hard")]
-    jobs += [(awkward, 4, 3), (awkward, 16, 64)]
+    jobs += [(awkward, 4, 3), (awkward, 16, 64), *((handover, *x) for x in HANDOVERS)]
     rows = [function(*args) for function, *args in tqdm(jobs, desc="scaling")]
     report.publish(
         "benchmark.md",

@@ -15,10 +15,13 @@ from tests import judge, kinds
 # Shapes for every path, each with its share of the problems. Exact answers for large ones are slow.
 SHAPES = {
     (1, 3): 1, (2, 1): 2, (2, 2): 4, (3, 2): 8, (4, 3): 16, (3, 9): 8, (5, 5): 10, (8, 3): 12,
-    (32, 3): 10, (7, 16): 8, (12, 6): 8, (20, 8): 6, (40, 6): 4, (16, 64): 2, (24, 16): 1,
+    (32, 3): 10, (7, 16): 8, (12, 6): 8, (20, 8): 6, (44, 6): 4, (16, 64): 2, (24, 16): 1,
 }  # fmt: skip
 # These are judged by the optimality conditions.
-LARGE = [(40, 30), (320, 30), (100, 64), (160, 640), (200, 80), (300, 320), (600, 200), (10, 70000)]
+LARGE = [
+    (40, 30), (320, 30), (100, 64), (160, 700), (200, 80), (400, 100), (300, 320), (600, 200),
+    (10, 70000), (5000, 8),
+]  # fmt: skip
 
 
 def run(job):

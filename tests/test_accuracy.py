@@ -16,8 +16,8 @@ def test_the_reference_gives_a_closed_form():
     )
 
 
-# A single vertex, a Gram matrix made in the kernel and outside it, and the loop alone.
-@pytest.mark.parametrize(("m", "n"), [(1, 2), (4, 3), (12, 6), (5, 40), (20, 3)])
+# A single vertex; a Gram matrix written out, on demand and row by row; and the loop alone.
+@pytest.mark.parametrize(("m", "n"), [(1, 2), (4, 3), (12, 6), (5, 40), (26, 3)])
 def test_a_batch_is_exact(m, n, dtype):
     names, queries, points = kinds.sample(0, 6, m, n, dtype)
     assert_exact(names, queries, points, each(asm_jax.project(queries, points)))
@@ -30,7 +30,7 @@ def test_a_problem_alone_is_exact(dtype):
     assert_exact(names, np.zeros_like(queries), points, solutions)
 
 
-@pytest.mark.parametrize(("m", "n"), [(7, 4), (14, 3)])
+@pytest.mark.parametrize(("m", "n"), [(7, 4), (14, 3), (26, 3)])
 def test_any_warm_start_is_exact(m, n, dtype):
     names, queries, points = kinds.sample(2, 6, m, n, dtype)
     hints = np.random.default_rng(0).choice([0, 0, 0.3, 1e30, -1, np.nan, np.inf], (len(names), m))
@@ -38,7 +38,7 @@ def test_any_warm_start_is_exact(m, n, dtype):
 
 
 def test_a_ridge_is_exact(dtype):
-    names, queries, points = kinds.sample(3, 4, 8, 3, dtype)
+    names, queries, points = kinds.sample(3, 4, 12, 4, dtype)
     squares = np.mean(judge.norm(points - queries[:, None]), 1) ** 2
     ridges = squares * np.random.default_rng(0).choice([0, 1e-9, 1e-3, 10], len(names))
     ridges = np.minimum(ridges, 1e30).astype(dtype)
@@ -47,8 +47,8 @@ def test_a_ridge_is_exact(dtype):
     )
 
 
-# A folded log of pivots, a Gram matrix summed over blocks, and a loop too long for one kernel.
-@pytest.mark.parametrize(("m", "n"), [(270, 100), (4, 66000), (5000, 5)])
+# A batched Gram matrix, a folded log of pivots, a Gram matrix summed over blocks, and shortlists.
+@pytest.mark.parametrize(("m", "n"), [(40, 200), (450, 180), (4, 66000), (5000, 5)])
 def test_large_problems_meet_the_conditions(m, n, dtype):
     names, queries, points = kinds.sample(4, 1, m, n, dtype)
     solutions = each(asm_jax.project(queries, points))

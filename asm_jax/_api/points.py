@@ -10,7 +10,7 @@ from jax import Array, lax
 from asm_jax._api.inputs import Arguments, Input
 from asm_jax._api.results import Solution, delivered, flagged, reported_gap
 from asm_jax._api.solver import DEFAULT, Solver, limits_of
-from asm_jax._arrays import dot, matmul
+from asm_jax._arrays import dot
 from asm_jax._control import over_batch
 from asm_jax._derivative import Projection, differentiable
 from asm_jax._method.loop import Limits
@@ -128,9 +128,7 @@ def solution(problem: Problem, answer: Answer, projection: Projection) -> Soluti
 
 
 def _gap(problem: Problem, answer: Answer) -> Array:
-    slopes = matmul(problem.rows, answer.residual / answer.unit)
-    if problem.ridge is not None:
-        slopes -= problem.ridge / answer.unit * answer.weights
+    slopes = problem.slopes(answer.weights, answer.residual / answer.unit, answer.unit)
     if problem.cone:
         slopes = jnp.where(answer.weights > 0, jnp.abs(slopes), slopes)
     else:

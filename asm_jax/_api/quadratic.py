@@ -11,7 +11,7 @@ from jax import Array, lax
 from asm_jax._api.inputs import Arguments, Input
 from asm_jax._api.results import QPSolution, delivered, flagged, reported_gap
 from asm_jax._api.solver import DEFAULT, Solver, limits_of
-from asm_jax._arrays import matmul, nonzero
+from asm_jax._arrays import finite_or_zero, matmul, nonzero
 from asm_jax._control import over_batch
 from asm_jax._derivative import differentiable
 from asm_jax._method import tolerance
@@ -72,7 +72,7 @@ def _one(
     gram = jnp.where(kept[:, None] & kept[None], gram / 2 + gram.T / 2, 0)
     cost = jnp.zeros_like(gram[0]) if linear is None else jnp.where(kept, linear, 0)
     finite = jnp.all(jnp.isfinite(gram)) & jnp.all(jnp.isfinite(cost))
-    gram, cost = _zero_if_nonfinite(gram), _zero_if_nonfinite(cost)
+    gram, cost = finite_or_zero(gram), finite_or_zero(cost)
 
     # Neither a shift of the costs nor a common scale changes the weights.
     scale = lax.stop_gradient(jnp.max(jnp.abs(gram)))
@@ -107,10 +107,6 @@ def _one(
         weights=flagged(weights, status),
         value=flagged(matmul(weights, pull / 2 + cost) + least, status, jnp.inf),
     )
-
-
-def _zero_if_nonfinite(x: Array) -> Array:
-    return jnp.where(jnp.isfinite(x), x, 0)
 
 
 def _optimal(gram: Array, cost: Array, problem: Problem, weights: Array, limits: Limits) -> Array:

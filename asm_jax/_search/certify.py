@@ -9,7 +9,8 @@ from asm_jax._arrays import dot, every, matmul, nonzero, norm, total
 from asm_jax._control import repeat, when
 from asm_jax._method import tolerance
 from asm_jax._problem import Answer, Problem
-from asm_jax._search.gram import Guess, Quadratic
+from asm_jax._search.gram import Quadratic
+from asm_jax._search.tableau import Tableau
 from asm_jax._status import Status
 
 # Each multiplies the error by about eps × condition². If this many are too few, so are more.
@@ -33,7 +34,7 @@ class _State(NamedTuple):
     passes: Array
 
 
-def certify(problem: Problem, form: Quadratic, guess: Guess, rtol: float) -> Answer:
+def certify(problem: Problem, form: Quadratic, guess: Tableau, steps: Array, rtol: float) -> Answer:
     """Refine the guess until it meets the optimality conditions, or else call it `INACCURATE`.
 
     The residual is updated and never recomputed, so that refinement makes it orthogonal to the
@@ -101,4 +102,4 @@ def certify(problem: Problem, form: Quadratic, guess: Guess, rtol: float) -> Ans
     residual = state.residual
     if not problem.tangent:
         residual = when(state.vanished, jnp.zeros_like, residual)
-    return Answer(state.weights, state.point, residual, nonzero(reach), status, guess.steps)
+    return Answer(state.weights, state.point, residual, nonzero(reach), status, steps)

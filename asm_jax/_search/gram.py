@@ -4,7 +4,6 @@ A Gram matrix squares the condition number, so it only ever proposes a basis. `c
 proposal on the points themselves, and the method takes over if it fails.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -42,7 +41,9 @@ class OnDemand(NamedTuple):
 
     def row(self, index: Array) -> Array:
         row = matmul(self.points, take(self.points, index))
-        return row if self.ridge is None else row + jnp.where(positions(row) == index, self.ridge, 0)
+        return (
+            row if self.ridge is None else row + jnp.where(positions(row) == index, self.ridge, 0)
+        )
 
     def times(self, vector: Array) -> Array:
         product = matmul(self.points, matmul(vector, self.points))
@@ -69,13 +70,6 @@ class Quadratic(NamedTuple):
             return jnp.sqrt(self.diagonal)
         squares = self.diagonal - 2 * self.central + take(self.diagonal, self.centre)
         return jnp.sqrt(jnp.maximum(squares, 0))
-
-
-class Guess(NamedTuple):
-    weights: Array
-    basis: Array
-    steps: Array
-    correction: Callable[[Array], Array]  # From slopes to the change of weights that levels them.
 
 
 def written_out(rows: Array) -> Array:

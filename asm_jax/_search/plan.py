@@ -20,28 +20,27 @@ from asm_jax._search.batching import dispatch
 from asm_jax._search.certify import certify
 from asm_jax._search.gram import quadratic, row_by_row, written_out
 from asm_jax._search.sequential import Job, Stage
+from asm_jax._search.tableau import STRIDE
 from asm_jax._search.wide import gram_of
 
-# A guess is faster than the method up to this many vertices for each slot, or half as many if its
-# log is folded.
+# A guess is faster than the method up to this many vertices for each slot.
 GUESS_RATIO = 6
+FOLDED_GUESS_RATIO = 4
 
-# Up to this many multiplications, a Gram matrix is cheapest written out.
-TINY = 512
+# An array of this many numbers stays in the cache. Then a row of a hull's Gram matrix is quickly
+# made when it is needed, and a whole log of pivots is quickly read.
+CACHED = 80_000
 
-# Hulls of up to this many numbers stay in the cache, where a row of their Gram matrix is quickly
-# made when it is needed. A whole batch's Gram matrices would not stay there.
-CACHED = 32768
+# A longer log is folded into the Gram matrix whenever it has this many entries.
+FOLDED_ROOM = 128
 
 # With more dimensions than this for each vertex, a guess needs nearly every row. They are then made
 # at once: in the kernel for up to `FEW_VERTICES`, and else by a batched product.
-MOST_ROWS = 8
-FEW_VERTICES = 20
+MOST_ROWS = 4
+FEW_VERTICES = 32
 
-# With more vertices than this, the log of pivots outgrows the cache, and is folded when it has
-# `FOLDED_ROOM` entries.
-FOLD_ABOVE = 256
-FOLDED_ROOM = 128
+# Up to this many multiplications, a Gram matrix is cheapest written out.
+TINY = 512
 
 # A list too long for a kernel, with more than this many vertices for each slot, is read through
 # shortlists. They have as many for each slot, or an eighth of the list if that is less.
@@ -56,13 +55,15 @@ def search(problem: Problem, limits: Limits, guess: bool = True) -> Answer:
     plain = problem.ridge is None and not problem.tangent
     if plain and m >= max(LONG_REDUCTION, SHORTLIST * limits.capacity):
         return dispatch(Job(Stage(_traced_once(_by_shortlists, limits), False)), problem)
-    most = GUESS_RATIO * limits.capacity // (2 if m > FOLD_ABOVE else 1)
+
+    fold = _layout(m, limits.capacity).fold
+    most = (FOLDED_GUESS_RATIO if fold else GUESS_RATIO) * limits.capacity
     if not guess or limits.cramped or not 1 < m <= most:
         return dispatch(Job(Stage(_traced_once(points.solve, limits), fits)), problem)
-    in_kernel = fits and m <= FOLD_ABOVE
-    first = Stage(_traced_once(_guess_and_certify, limits), in_kernel)
+
+    first = Stage(_traced_once(_guess_and_certify, limits), fits and not fold)
     small = m <= FEW_VERTICES or (m * n <= CACHED and n <= MOST_ROWS * m)
-    trim = _unless_shared if in_kernel and small else None
+    trim = _unless_shared if first.fits_kernel and small else None
     job = Job(first, Stage(_traced_once(_finish, limits), fits), trim)
     # Made out here, the Gram matrix of a hull that many queries share is made once.
     rows = problem.rows
@@ -97,11 +98,16 @@ def _guess_and_certify(given: tuple[Problem, Array | None], limits: Limits) -> A
     elif matrix is None and n > MOST_ROWS * m:
         matrix = row_by_row(problem.rows)
     form = quadratic(problem, matrix)
+    max_steps = min(limits.max_steps, 8 * limits.capacity)
+    guess = pivoting.guess(problem, form, max_steps, _layout(m, limits.capacity))
+    return certify(problem, form, guess.tableau, guess.steps, limits.rtol)
+
+
+def _layout(m: int, capacity: int) -> pivoting.Layout:
+    if m * capacity > CACHED:
+        return pivoting.Layout(FOLDED_ROOM, fold=True, kernel=m < LONG_REDUCTION)
     # A guess seldom needs more pivots than this, and a longer log takes longer to clear.
-    room = pivoting.STRIDE * (min(5 * m // 4, 2 * limits.capacity) // pivoting.STRIDE + 2)
-    max_steps, fold = min(limits.max_steps, 8 * limits.capacity), m > FOLD_ABOVE
-    guess = pivoting.guess(problem, form, max_steps, FOLDED_ROOM if fold else room, fold)
-    return certify(problem, form, guess, limits.rtol)
+    return pivoting.Layout(STRIDE * (min(5 * m // 4, 2 * capacity) // STRIDE + 2))
 
 
 def _finish(given: tuple[Problem, Array | None], answer: Answer, limits: Limits) -> Answer:

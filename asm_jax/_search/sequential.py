@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from asm_jax._arrays import put, take
-from asm_jax._control import varying
+from asm_jax._control import repeat, varying
 from asm_jax._search.kernel import as_one_kernel
 from asm_jax._status import Status
 
@@ -69,7 +69,7 @@ def _mend_all(mend: Callable[..., Any], batch: tuple[int, ...], problems: Any, a
         def passed(i: Array) -> Array:
             return (i < count) & (take(statuses, i) == Status.SUCCESS.value)
 
-        return lax.while_loop(passed, lambda i: i + 1, varying(index, statuses))
+        return repeat(passed, lambda i: i + 1, index, statuses)
 
     def mend_one(carry: tuple[Array, Any]) -> tuple[Array, Any]:
         index, answers = carry
@@ -78,9 +78,8 @@ def _mend_all(mend: Callable[..., Any], batch: tuple[int, ...], problems: Any, a
         )
         return next_failure(index + 1), jax.tree.map(lambda x, y: put(x, index, y), answers, better)
 
-    return lax.while_loop(lambda c: c[0] < count, mend_one, (next_failure(jnp.int32(0)), answers))[
-        1
-    ]
+    carry = next_failure(jnp.int32(0)), answers
+    return lax.while_loop(lambda carry: carry[0] < count, mend_one, carry)[1]
 
 
 def _pick(problems: Any, batch: tuple[int, ...], index: Array) -> Any:

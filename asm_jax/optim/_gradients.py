@@ -99,7 +99,9 @@ def _product(leaf: Array) -> Array:
     return lax.dot_general(leaf, leaf, ((axes, axes), ((), ())), "highest", out_sharding=sharding)
 
 
-def _gram(leaves: list[Array], dtype: Any, prepare: Callable[[Array], Array] | None = None) -> Array:
+def _gram(
+    leaves: list[Array], dtype: Any, prepare: Callable[[Array], Array] | None = None
+) -> Array:
     def of_leaf(leaf: Array) -> Array:
         if not on_one_cpu():
             return _product(leaf.astype(dtype) if prepare is None else prepare(leaf))

@@ -1,0 +1,121 @@
+"""The Gram matrix swept on a basis, in which a step of the method is one pivot.
+
+For a vertex outside the basis, the diagonal holds its squared height over the affine hull, and the
+right side its violation of optimality. For one inside they hold minus the inverse KKT matrix and
+the weight, each times the vertex's `scale`. A pivot changes the matrix by one of rank one.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from asm_jax._arrays import dot, matmul, nonzero, positions, put, take
+from asm_jax._problem import Problem
+from asm_jax._search.gram import Gram, Quadratic, Stored
+
+# A log is read this many entries at a time.
+STRIDE = 4
+
+
+class Logged(NamedTuple):
+    """`gram`, less `shift` along each axis, less outer(column, column) × reciprocal for each pivot.
+
+    A step needs just one row, and the log is usually far smaller than the matrix.
+    """
+
+    gram: Gram
+    shift: Array
+    columns: Array  # (room, m)
+    reciprocals: Array
+    filled: Array
+
+    @property
+    def has_room(self) -> Array:
+        return self.filled < len(self.columns)
+
+    def row(self, index: Array) -> Array:
+        def replay(stride: Array, row: Array) -> Array:
+            for entry in (stride * STRIDE + i for i in range(STRIDE)):
+                column = take(self.columns, entry)
+                row -= take(column, index) * take(self.reciprocals, entry) * column
+            return row
+
+        return self._replayed(replay, self.gram.row(index) - take(self.shift, index) - self.shift)
+
+    def times(self, vector: Array) -> Array:
+        def replay(stride: Array, product: Array) -> Array:
+            columns = take(self.columns.reshape(-1, STRIDE, len(vector)), stride)
+            reciprocals = take(self.reciprocals.reshape(-1, STRIDE), stride)
+            return product - matmul(matmul(columns, vector) * reciprocals, columns)
+
+        product = self.gram.times(vector) - dot(self.shift, vector) - self.shift * dot(vector, 1)
+        return self._replayed(replay, product)
+
+    def _replayed(self, replay: Callable[[Array, Array], Array], vector: Array) -> Array:
+        strides = lax.div(self.filled + (STRIDE - 1), jnp.int32(STRIDE))
+        return lax.fori_loop(jnp.int32(0), strides, replay, vector)
+
+    def less(self, column: Array, reciprocal: Array) -> "Logged":
+        return self._replace(
+            columns=put(self.columns, self.filled, column),
+            reciprocals=put(self.reciprocals, self.filled, reciprocal),
+            filled=self.filled + 1,
+        )
+
+    def folded(self) -> "Logged":
+        """The same matrix with an empty log, at the cost of one matrix product."""
+        assert isinstance(self.gram, Stored)
+        change = matmul(self.columns.T * self.reciprocals[None], self.columns)
+        gram = Stored(self.gram.matrix - change)
+        return self._replace(gram=gram, reciprocals=0 * self.reciprocals, filled=0 * self.filled)
+
+
+class Tableau(NamedTuple):
+    matrix: Logged  # As a change of rank one, a pivot leaves its diagonal off by 2 × scale.
+    diagonal: Array
+    values: Array
+    basis: Array
+    scale: Array
+
+    @property
+    def weights(self) -> Array:
+        return jnp.where(self.basis, self.values / self.scale, 0)
+
+    def correction(self, slopes: Array) -> Array:
+        """The change of weights that levels `slopes` on the basis."""
+        side = jnp.where(self.basis, slopes / self.scale, 0)
+        return jnp.where(self.basis, 2 * side - self.matrix.times(side) / self.scale, 0)
+
+    def pivot(self, index: Array) -> "Tableau":
+        """Move one vertex into the basis, or out of it."""
+        matrix, diagonal, values, basis, scale = self
+        here = positions(values) == index
+        reciprocal = 1 / nonzero(take(diagonal, index))
+        column = jnp.where(here, diagonal + jnp.where(basis, scale, -scale), matrix.row(index))
+        lowered = diagonal - column * (column * reciprocal)
+        return Tableau(
+            matrix.less(column, reciprocal),
+            jnp.where(here, -scale * (scale * reciprocal), lowered),
+            values - column * (take(values, index) * reciprocal),
+            basis ^ here,
+            scale,
+        )
+
+
+def first_tableau(problem: Problem, form: Quadratic, room: int) -> Tableau:
+    """Of the centre alone, or of a cone's empty basis. Its log has `room` entries."""
+    corner = take(form.diagonal, form.centre)
+    scale = nonzero(form.diagonal + corner)
+    here = (positions(scale) == form.centre) & (not problem.cone)
+    shift, diagonal, values = jnp.zeros_like(scale), form.diagonal, form.pull
+    if not problem.cone:
+        shift = form.central - corner / 2 - jnp.where(here, scale, 0)
+        diagonal = jnp.where(here, 0, diagonal - 2 * form.central + corner)
+        values -= take(values, form.centre)
+        if not problem.tangent:
+            values = jnp.where(here, scale, values - form.central + corner)
+    columns = jnp.zeros((room, len(scale)), scale.dtype)
+    matrix = Logged(form.gram, shift, columns, jnp.zeros(room, scale.dtype), jnp.int32(0))
+    return Tableau(matrix, diagonal, values, here, scale)

@@ -1,0 +1,94 @@
+"""The paths that only long lists, long rows and large faces take, against SciPy and NumPy."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.optimize
+
+import asm_jax
+from asm_jax import Solver, Status
+from tests.helpers import assert_close
+
+QUERY = np.array([0.3, -0.2, 0.1, 0.2, -3.0])
+
+
+def by_nnls(query, points):
+    lifted = np.vstack([(points - query).T, np.ones(len(points))])
+    weights = scipy.optimize.nnls(
+        lifted, np.eye(1, len(lifted), len(lifted) - 1)[0], maxiter=10**5
+    )[0]
+    return weights @ points / weights.sum()
+
+
+@pytest.fixture(scope="module")
+def cloud():
+    points = np.random.default_rng(0).standard_normal((5003, 5))
+    points[:, -1] = 1 + np.abs(points[:, -1])
+    return points
+
+
+def test_a_long_list_with_a_mask_and_any_warm_start(cloud):
+    rng = np.random.default_rng(1)
+    for share in 1, 0.5, 0.002:
+        mask = rng.random(len(cloud)) <= share
+        points, expected = np.where(mask[:, None], cloud, np.nan), by_nnls(QUERY, cloud[mask])
+        for hint in np.zeros(len(cloud)), rng.random(len(cloud)) ** 4000:
+            solution = asm_jax.project(QUERY, points, mask=mask, warm_start=hint)
+            assert solution.success
+            assert_close((solution.point, solution.weights @ cloud), (expected, expected))
+        again = asm_jax.project(QUERY, points, mask=mask, warm_start=solution.weights)
+        assert again.success and again.steps == 0
+
+
+def test_a_face_that_no_shortlist_holds_whole(cloud):
+    face = asm_jax.project(QUERY, cloud).weights > 0
+    order = np.argsort(np.asarray(face), kind="stable")
+    # Rows a shortlist's length apart compete for one place in it.
+    size, count = 32 * 6, int(face.sum())
+    order[: count * size : size], order[-count:] = (
+        order[-count:].copy(),
+        order[::size][:count].copy(),
+    )
+    solution = asm_jax.project(QUERY, cloud[order])
+    assert count > 2 and solution.success
+    assert_close(solution.point, by_nnls(QUERY, cloud))
+
+
+def test_the_cone_of_a_long_list(cloud):
+    query = np.array([9.0, -7.0, 8.0, 6.0, 1.0])
+    expected = scipy.optimize.nnls(cloud.T, query)[0] @ cloud
+    assert_close(asm_jax.project_cone(query, cloud).point, expected)
+
+
+@pytest.mark.parametrize(
+    ("solver", "status"),
+    [(Solver(max_steps=2), Status.MAX_STEPS), (Solver(capacity=2), Status.CAPACITY)],
+)
+def test_a_limit_on_a_long_list_is_reported(cloud, solver, status):
+    solution = asm_jax.project(QUERY, cloud, solver=solver)
+    assert solution.status == status.value and solution.gap > 1e-6
+    assert_close(solution.point, solution.weights @ cloud)
+
+
+def test_the_gradient_through_a_long_list(cloud):
+    gradient = jax.grad(lambda q: ((asm_jax.project(q, cloud).point - q) ** 2).sum() / 2)(QUERY)
+    assert_close(gradient, QUERY - by_nnls(QUERY, cloud))
+
+
+@pytest.mark.parametrize(("m", "n"), [(3, 65536), (5, 100_003), (17, 66_000)])
+def test_every_column_of_long_rows_counts(m, n):
+    gradients = np.random.default_rng(0).standard_normal((2, m, n))
+    update = jax.jit(jax.vmap(lambda x: asm_jax.optim.mgda().update(x, ())[0]))
+    assert_close(update(gradients), np.stack([by_nnls(0, x) for x in gradients]))
+
+
+@pytest.mark.parametrize(("m", "n"), [(120, 40), (600, 200)])
+def test_a_warm_start_on_a_flat_hull_takes_few_steps(m, n):
+    rng = np.random.default_rng(0)
+    points = rng.random((m, n)) - 0.5
+    points[:, -1] = 1e-3 * (points[:, -1] + 0.53)
+    moved = points * (1 + 1e-3 * rng.standard_normal((m, n)))
+    cold = asm_jax.min_norm_point(points, warm_start=np.zeros(m))
+    warm = asm_jax.min_norm_point(moved, warm_start=cold.weights)
+    assert warm.success and 3 * warm.steps < cold.steps
+    assert_close(warm.point, by_nnls(0, moved))
