@@ -106,9 +106,9 @@ def _gram(
         if not on_one_cpu():
             return _product(leaf.astype(dtype) if prepare is None else prepare(leaf))
         rows = leaf.reshape(len(leaf), -1)
-        if prepare is None:
+        if (prepared := prepare) is None:
             return gram_of(rows, dtype)
-        return sum_over_blocks(lambda block: _product(prepare(block)), rows)
+        return sum_over_blocks(lambda block: _product(prepared(block)), rows)
 
     return jnp.sum(jnp.stack([of_leaf(leaf) for leaf in leaves]), 0)
 
