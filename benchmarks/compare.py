@@ -17,17 +17,21 @@ from benchmarks.workloads import WORKLOADS
 
 PEERS = ["nnls", "daqp", "qpax", "cvxpylayers"]
 BATCHED = ["tetra", "cloud", "fewshot", "mid", "big", "unmix", "digits"]
+PATIENCE = 600
 
 # For a solver and a dtype: the value, then the gradients. A string says why the rest is missing.
 Results = dict[tuple[str, str], list[Measured | str]]
 
 
 def run(name: str, peers: list[str], limit: float) -> Results:
-    (expected,) = isolated(reference, name, limit=600)
+    """Only the peers are held to `limit`, since every ratio needs our own time."""
+    (expected,) = isolated(reference, name, limit=PATIENCE)
     runs = [("asm_jax", "float64"), ("asm_jax", "float32"), *((peer, "float64") for peer in peers)]
     runs += [("qpax", "float32")] if name in BATCHED and "qpax" in peers else []
     return {
-        key: list(isolated(measure, name, *key, expected, limit=limit))
+        key: list(
+            isolated(measure, name, *key, expected, limit=limit if key[0] in PEERS else PATIENCE)
+        )
         for key in tqdm(runs, desc=name, leave=False)
     }
 
@@ -110,7 +114,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workloads", nargs="*", help=f"any of {', '.join(WORKLOADS)}")
     parser.add_argument("--peers", nargs="+", choices=PEERS, default=PEERS)
-    parser.add_argument("--limit", type=float, default=30, help="seconds for one measurement")
+    parser.add_argument("--limit", type=float, default=45, help="seconds for a peer's measurement")
     options = parser.parse_args()
     if unknown := set(options.workloads) - set(WORKLOADS):
         parser.error(f"no such workload: {', '.join(unknown)}")

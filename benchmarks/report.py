@@ -29,9 +29,10 @@ def judged(text: str, met: bool) -> str:
 
 def machine(*packages: str) -> str:
     info = Path("/proc/cpuinfo")
-    model = re.search(r"model name\s*: (.*)", info.read_text() if info.exists() else "")
+    text = info.read_text() if info.exists() else ""
+    model = re.search(r"model name\s*: (.*?)\n.*?cpu MHz\s*: ([\d.]+)", text, re.DOTALL)
     versions = ", ".join(f"{name} {version(name)}" for name in ("jax", *packages))
-    processor = model[1] if model else platform.processor()
+    processor = f"{model[1]} at {float(model[2]) / 1000:.1f} GHz" if model else platform.processor()
     return f"{processor}, {os.cpu_count()} cores; Python {platform.python_version()}, {versions}."
 
 

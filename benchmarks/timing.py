@@ -38,7 +38,9 @@ def isolated(task: Callable[..., Iterator[Any]], *args: Any, limit: float) -> It
 
     It has `limit` seconds for each item.
     """
-    context = multiprocessing.get_context("spawn")
+    # The server has only imported the modules, which would take each process seconds.
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["benchmarks.compare"])
     receiver, sender = context.Pipe(duplex=False)
     process = context.Process(target=_serve, args=(sender, task, args))
     process.start()
