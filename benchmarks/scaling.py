@@ -14,6 +14,9 @@ from benchmarks.report import judged
 from benchmarks.timing import timed
 from benchmarks.workloads import WORKLOADS, gaussian
 
+# A shared machine can be slow for seconds on end, which a few rounds would not outlast.
+ROUNDS = 10
+
 # The smaller size, and which of its axes grows tenfold.
 GROWTH = {
     "tetra": ((16384, 4, 3, 1.5), 0),
@@ -45,7 +48,7 @@ def cost_ratios(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     calls = [jax.jit(ours).lower(x, None).compile() for x in arrays]
     rounds = [
         [timed(f, x, None, budget=0.2).seconds for f, x in zip(calls, arrays, strict=True)]
-        for _ in range(3)
+        for _ in range(ROUNDS)
     ]
     costs = np.array([np.min(rounds, 0), [_bytes(call) for call in calls]])
     return costs[:, 1] / costs[:, 0]
