@@ -6,7 +6,7 @@ import pytest
 import scipy.optimize
 
 from asm_jax import optim
-from tests import exact, judge
+from tests import exact, judge, kinds
 from tests.helpers import assert_close, finite_difference
 
 EXAMPLE = np.array([[-4.0, 1, 1], [6, 1, 1]])
@@ -151,6 +151,66 @@ def test_derivatives_of_the_update(name):
         gradients * [[0], [1], [1]],
     ):
         assert np.isfinite(jacobian(special)).all()
+
+
+def padded(gradients, dtype):
+    """In the shape of `awkward`'s trees, whose compiled code it then shares."""
+    gradients = np.pad(np.array(gradients, dtype), ((0, 0), (0, 3)))
+    return {"a": gradients[:, :4].reshape(4, 2, 2), "b": gradients[:, 4:], "c": None}
+
+
+@pytest.mark.parametrize(
+    ("gradients", "dtype", "expected"),
+    [
+        ([[-1, 0, -2], [4, 8, -8], [-19, -40, 42], [2, 2, -7]], "float32", [7, -7, -3.5, 18]),
+        ([[4, -5, -4], [0, 0, -2], [-32, 40, 36], [-8, -1, -1]], "float64", [-55, -44, 0, 41]),
+    ],
+)
+def test_upgrad_on_gradients_that_cancel(gradients, dtype, expected):
+    actual = direction(optim.upgrad(), padded(gradients, dtype))["a"].ravel()[:3]
+    assert_close(actual, np.array(expected[:3]) / expected[3], judge.TOLERANCE[dtype])
+
+
+def test_a_wide_cagrad_harms_no_task_when_gradients_cancel(dtype):
+    rng = np.random.default_rng(0)
+    for c in np.repeat([1.0, 1.5, 4.0], 30):
+        gradients = kinds.cancelling(rng, 4, 3)[1]
+        actual = direction(optim.cagrad(c), padded(gradients, dtype))["a"].ravel()[:3]
+        lengths = judge.norm(gradients)
+        assert np.all(gradients @ actual >= -judge.TOLERANCE[dtype] * lengths * lengths.max())
+
+
+def test_cagrad_with_a_task_that_is_nearly_solved():
+    aggregator = optim.cagrad()
+    assert_close(
+        direction(aggregator, np.float32([[-2e-22, 0], [0, 2]])), np.array([-0.5, 1]), 1e-6
+    )
+
+    def gradients(t, a):
+        return jnp.array([[t, 0 * t, t * a], [-1, 1, 0], [7, 8, 1]], a.dtype)
+
+    slope = jax.jit(jax.jacrev(lambda a, t: direction(aggregator, gradients(t, a))))
+    for t in 1e-3, 1e-10, 1e-25:
+        expected = finite_difference(
+            lambda a, t=t: exact_cagrad(np.asarray(gradients(t, a))), 0.5, 1e-5
+        )
+        assert np.abs(expected).max() > 0.1
+        assert_close(slope(np.float32(0.5), np.float32(t)), expected, 1e-4)
+
+
+def test_one_cagrad_serves_with_and_without_x64(defaults):
+    aggregator = optim.cagrad(np.float64(0.5))
+    update = jax.jit(lambda g: direction(aggregator, g))
+    assert update.lower(EXAMPLE).out_info.dtype == "float32"
+    with jax.enable_x64():
+        assert_close(update(EXAMPLE), exact_cagrad(EXAMPLE))
+
+
+@pytest.mark.parametrize("name", AGGREGATORS)
+def test_a_gradient_without_tasks_is_refused(name):
+    params = {"w": np.ones((3, 3)), "b": np.ones(3)}
+    with pytest.raises(ValueError, match=r"\['b'\].*leading axis of tasks.*jacrev"):
+        AGGREGATORS[name][0].update(params, optax.EmptyState(), params)
 
 
 def test_composition(defaults):

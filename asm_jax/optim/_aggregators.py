@@ -1,5 +1,6 @@
 """The three aggregators. Each is a rule from the tasks' geometry to a weight for each task."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -11,12 +12,17 @@ from jax import Array
 from jax.core import Tracer
 from jax.typing import ArrayLike
 
-from asm_jax._api.inputs import array
+from asm_jax._api.conversion import array
+from asm_jax._api.points import min_norm_point, project
+from asm_jax._api.results import Solution, raising
 from asm_jax._api.solver import DEFAULT, Solver, checked
-from asm_jax._arrays import nonzero
+from asm_jax._arrays import length, matmul, nonzero, outer
 from asm_jax.optim import _gradients
 from asm_jax.optim._cagrad import cagrad_weights
 from asm_jax.optim._tasks import Tasks
+
+# From the tasks, a solver and any settings, to the weights on the tasks' rows and a status.
+Rule = Callable[..., tuple[Array, Array]]
 
 
 def mgda(
@@ -62,7 +68,9 @@ def cagrad(
     radius = array("c", c)
     if radius.shape != () or not (isinstance(radius, Tracer) or 0 <= radius.item() < jnp.inf):
         raise ValueError(f"`c` must be one finite number that is not negative, but is {c}.")
-    return _aggregator(_cagrad, solver, radius)
+    return _aggregator(
+        cagrad_weights, solver, radius if isinstance(radius, Array) else float(radius)
+    )
 
 
 def upgrad(*, solver: Solver = DEFAULT) -> optax.GradientTransformationExtraArgs:
@@ -81,48 +89,59 @@ def upgrad(*, solver: Solver = DEFAULT) -> optax.GradientTransformationExtraArgs
     return _aggregator(_upgrad, solver)
 
 
-def _in_one_unit(tasks: Tasks, sizes: Array) -> Tasks:
-    return tasks.scaled(sizes / nonzero(jnp.max(sizes)))
+def _mgda(tasks: Tasks, solver: Solver) -> tuple[Array, Array]:
+    least, eps = jnp.min(tasks.sizes), float(jnp.finfo(tasks.sizes.dtype).eps)
+    # Beside the shortest gradient, any that is this much longer might as well be a ray.
+    lengths = jnp.minimum(tasks.sizes / least, eps**-3)
+    solution = min_norm_point(tasks.rows * lengths[:, None], solver=solver)
+    return least * _on_rows(tasks, lengths, solution), solution.status
 
 
-def _mgda(tasks: Tasks, sizes: Array, solver: Solver) -> Array:
-    return _in_one_unit(tasks, sizes).project(jnp.zeros_like(sizes), solver)
-
-
-def _normalised_mgda(tasks: Tasks, sizes: Array, solver: Solver) -> Array:
+def _normalised_mgda(tasks: Tasks, solver: Solver) -> tuple[Array, Array]:
+    rows, ones = tasks.rows / nonzero(length(tasks.rows))[:, None], jnp.ones_like(tasks.sizes)
+    # The rounding of their lengths would tilt the face of nearly parallel rows. Seen from one of
+    # them, it can be taken out.
+    chords = rows - rows[:1]
+    excess = matmul(chords, rows[0]) + length(chords) ** 2 / 2
+    chords -= outer(jnp.where(length(rows) > 0, excess, 0), rows[0])
+    solution = project(-rows[0], chords, solver=solver)
     factors = nonzero(jnp.diagonal(tasks.gram)) ** -0.5
-    return tasks.scaled(factors).project(jnp.zeros_like(sizes), solver) * factors / nonzero(sizes)
+    units = Tasks(rows, tasks.gram * outer(factors, factors), ones)
+    return factors * _on_rows(units, ones, solution), solution.status
 
 
-def _cagrad(tasks: Tasks, sizes: Array, solver: Solver, c: Array) -> Array:
-    return cagrad_weights(_in_one_unit(tasks, sizes), c.astype(sizes.dtype), solver)
+def _on_rows(tasks: Tasks, lengths: Array, solution: Solution) -> Array:
+    """The min-norm point of the rows times `lengths`, as differentiable weights on the rows."""
+    known, heights = solution.weights * lengths, 1 / lengths
+    weights = tasks.lifted(heights).solve(known > 0, (1 + solution.distance**2) * heights, known)
+    return weights / matmul(weights, heights)
 
 
-def _upgrad(tasks: Tasks, sizes: Array, solver: Solver) -> Array:
+def _upgrad(tasks: Tasks, solver: Solver) -> tuple[Array, Array]:
     # The projection of g onto the dual cone is g plus the projection of −g onto the cone.
-    identity = jnp.eye(len(sizes), dtype=sizes.dtype)
-    tasks = _in_one_unit(tasks, sizes)
-    return jnp.mean(
-        identity + jax.vmap(lambda own: tasks.project(-own, solver, cone=True))(identity), 0
-    )
+    identity = jnp.eye(len(tasks.sizes), dtype=tasks.sizes.dtype)
+    weights, statuses = jax.vmap(lambda own: tasks.onto_cone(-own, solver))(identity)
+    return matmul(tasks.sizes / len(identity), identity + weights), jnp.max(statuses)
 
 
 def _aggregator(
-    rule: Callable[..., Array], solver: Solver, *settings: Any
+    rule: Rule, solver: Solver, *settings: Any
 ) -> optax.GradientTransformationExtraArgs:
     checked(solver)
 
     def update(updates: Any, state: Any, params: Any = None, **extra_args: Any) -> tuple[Any, Any]:
-        _gradients.check(updates)
-        return _direction(rule, solver, updates, settings), state
+        gradients = _gradients.checked_gradients(updates, params)
+        return _direction(rule, solver, gradients, settings), state
 
     return optax.GradientTransformationExtraArgs(lambda params: optax.EmptyState(), update)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _direction(rule: Callable[..., Array], solver: Solver, gradients: Any, settings: Any) -> Any:
+def _direction(rule: Rule, solver: Solver, gradients: Any, settings: Any) -> Any:
     leaves = jax.tree.leaves(gradients)
     if not leaves:
         return gradients
-    weights = rule(*_gradients.shrink(leaves), solver, *settings)
-    return jax.tree.map(partial(_gradients.combine, weights), gradients)
+    tasks = _gradients.shrink(leaves)
+    weights, status = rule(tasks, dataclasses.replace(solver, throw=False), *settings)
+    weights = raising(weights, status, solver)
+    return jax.tree.map(partial(_gradients.combine, weights, tasks.sizes), gradients)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
-from asm_jax._api.inputs import common_dtype, working_dtype
+from asm_jax._api.conversion import array, common_dtype, working_dtype
 from asm_jax._arrays import matmul, nonzero, outer
 from asm_jax._known import carrying
 from asm_jax._search.cholesky import cholesky
@@ -21,13 +21,23 @@ from asm_jax.optim._tasks import Tasks
 APART = 0.2
 
 
-def check(gradients: Any) -> None:
-    first, count = None, 0
-    for path, leaf in jax.tree.leaves_with_path(gradients):
-        name = f"`updates{jax.tree_util.keystr(path)}`"
-        if not jnp.issubdtype(dtype := jnp.result_type(leaf), jnp.floating):
+def checked_gradients(gradients: Any, params: Any) -> Any:
+    """The tree, with arrays for leaves. `params` may be None, or have leaves with no gradient."""
+    shapes = {path: getattr(x, "shape", ()) for path, x in jax.tree.leaves_with_path(params)}
+    named, structure = jax.tree.flatten_with_path(gradients)
+    leaves, first, count = [], None, 0
+    for path, leaf in named:
+        key = jax.tree_util.keystr(path)
+        leaves.append(array(f"updates{key}", leaf))
+        name, shape, dtype = f"`updates{key}`", leaves[-1].shape, leaves[-1].dtype
+        if not jnp.issubdtype(dtype, jnp.floating):
             raise TypeError(f"{name} is {dtype}, but a gradient must be a real float.")
-        shape = jnp.shape(leaf)
+        if path in shapes and (not shape or shape[1:] != shapes[path]):
+            raise ValueError(
+                f"{name} has shape {shape}, but needs a leading axis of tasks before the shape "
+                f"{shapes[path]} of `params{key}`. Take one gradient for each loss, with "
+                "`jax.jacrev(losses)(params)`, and put the aggregator first in the chain."
+            )
         if not shape or shape[0] == 0:
             raise ValueError(
                 f"{name} has shape {shape}, but needs a leading axis with at least one task, as "
@@ -39,10 +49,10 @@ def check(gradients: Any) -> None:
             raise ValueError(
                 f"{name} has {shape[0]} tasks in its shape {shape}, but {first} has {count}."
             )
+    return jax.tree.unflatten(structure, leaves)
 
 
-def shrink(leaves: list[Array]) -> tuple[Tasks, Array]:
-    """The tasks, each divided by a size that keeps its squares in range, and those sizes."""
+def shrink(leaves: list[Array]) -> Tasks:
     dtype = working_dtype(common_dtype(leaves))
     fixed = lax.stop_gradient(leaves)
 
@@ -76,12 +86,16 @@ def shrink(leaves: list[Array]) -> tuple[Tasks, Array]:
     rows = jnp.where(
         jnp.all(jnp.isfinite(first)), lax.cond(apart, lambda: rows, sharpened), jnp.nan
     )
+    least = jnp.min(jnp.where(sizes > 0, sizes, nonzero(jnp.max(sizes))))
+    sizes = jnp.where(sizes == 0, least, sizes)
     gram = jnp.sum(jnp.stack([_product(scaled(sizes, leaf)) for leaf in leaves]), 0)
-    return Tasks(rows, carrying(matmul(rows, rows.T), gram)), sizes
+    return Tasks(rows, carrying(matmul(rows, rows.T), gram), sizes)
 
 
-def combine(weights: Array, leaf: Array) -> Array:
-    terms = _along_tasks(weights, leaf) * leaf.astype(weights.dtype)
+def combine(weights: Array, sizes: Array, leaf: Array) -> Array:
+    """The weights are for the tasks over their sizes. Those for the tasks could overflow."""
+    scaled = _along_tasks(1 / sizes, leaf) * leaf.astype(weights.dtype)
+    terms = _along_tasks(weights, leaf) * scaled
     # Written out, the sum is one pass. XLA's reduction over a short first axis is far slower.
     short = len(weights) <= 32 and on_one_cpu()
     return (reduce(jnp.add, list(terms)) if short else jnp.sum(terms, 0)).astype(leaf.dtype)

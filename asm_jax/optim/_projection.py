@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from asm_jax._api.inputs import array, common_dtype, working_dtype
+from asm_jax._api.conversion import array, common_dtype, has_dtype, working_dtype
 from asm_jax._api.points import project
 from asm_jax._api.solver import DEFAULT, Solver
 
@@ -41,7 +41,8 @@ def projection_convex_hull(tree: Any, vertices: Any, *, solver: Solver = DEFAULT
                 f"`vertices{jax.tree_util.keystr(path)}` has shape {stack.shape}, but must have "
                 f"shape {(count, *leaf.shape)}: the vertices, then that leaf of `tree`."
             )
-    dtype = working_dtype(common_dtype([leaf for _, leaf in named], stacks))
+    typed = [leaf for leaf, (_, given) in zip(leaves, named, strict=True) if has_dtype(given)]
+    dtype = working_dtype(common_dtype(typed, stacks))
     query = jnp.concatenate([jnp.asarray(leaf, dtype).ravel() for leaf in leaves])
     rows = [
         jnp.asarray(x, dtype).reshape(count, leaf.size)

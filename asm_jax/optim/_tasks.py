@@ -1,50 +1,67 @@
-"""Task gradients as short rows, and projections onto their hull and their cone."""
+"""Task gradients as short rows, and how the weights on a face of them move."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from asm_jax._api.results import flagged, raising
-from asm_jax._api.solver import Solver, limits_of
-from asm_jax._arrays import matmul, outer
-from asm_jax._derivative import differentiable
-from asm_jax._known import carrying
-from asm_jax._problem import Answer, Problem
-from asm_jax._search.plan import search
+from asm_jax._api.points import project_cone
+from asm_jax._api.solver import Solver
+from asm_jax._arrays import length, matmul, nonzero, outer
+from asm_jax._control import varying
+from asm_jax._known import carrying, linear_solve
 
 
 class Tasks(NamedTuple):
-    """Rows with the lengths and angles of the gradients. Derivatives go through `gram` alone."""
+    """Rows with the lengths and angles of the gradients, each over its size.
 
-    rows: Array  # (tasks, tasks)
+    The sizes stay out of every product, since the square of a nearly solved task's would vanish.
+    Derivatives go through `gram` alone: the rows of dependent gradients have none.
+    """
+
+    rows: Array
     gram: Array
+    sizes: Array
 
-    def scaled(self, factors: Array) -> "Tasks":
-        rows = self.rows * lax.stop_gradient(factors)[:, None]
-        return Tasks(rows, self.gram * outer(factors, factors))
+    def inner(self, first: Array, second: Array) -> Array:
+        """The product of two combinations of the rows."""
+        value = matmul(matmul(first, self.rows), matmul(second, self.rows))
+        return carrying(value, matmul(first, matmul(self.gram, second)))
 
-    def square(self, weights: Array) -> Array:
-        """The squared length of a combination of the gradients."""
-        point = matmul(weights, self.rows)
-        return carrying(matmul(point, point), matmul(weights, matmul(self.gram, weights)))
+    def lifted(self, heights: Array) -> "Tasks":
+        """With one more coordinate, which makes the rows of a hull's face independent."""
+        rows = jnp.concatenate([self.rows, heights[:, None]], 1)
+        return Tasks(rows, self.gram + outer(heights, heights), self.sizes)
 
-    def search(self, query: Array, solver: Solver, cone: bool = False) -> Answer:
-        """Project the combination of the gradients whose weights are `query`."""
-        problem = Problem(self.rows, matmul(query, self.rows), cone=cone)
-        return search(problem, limits_of(solver, len(query)), guess=False)
+    def onto_cone(self, query: Array, solver: Solver) -> tuple[Array, Array]:
+        """The weights and the status of the projection of the combination `query`."""
+        solution = project_cone(matmul(query, self.rows), self.rows, solver=solver)
+        known = solution.weights
+        return self.solve(known > 0, matmul(self.gram, query), known), solution.status
 
-    def weights(self, query: Array, answer: Answer, solver: Solver, cone: bool = False) -> Array:
-        """The weights of that projection, with their derivatives."""
-        change = carrying(jnp.zeros_like(self.gram), self.gram)
-        point, cost = matmul(query, self.rows), -matmul(change, query)
-        problem = Problem(self.rows, point, cost=cost, curvature=change, cone=cone)
-        projection = differentiable(problem, answer, limits_of(solver, len(query)), solver.autodiff)
-        return raising(flagged(projection.weights, answer.status), answer.status, solver)
+    def solve(self, face: Array, side: Array, known: Array | None = None) -> Array:
+        """The weights on `face` with `gram @ weights = side` there, which may be `known`."""
 
-    def project(self, query: Array, solver: Solver, cone: bool = False) -> Array:
-        return self.weights(query, self.search(query, solver, cone), solver, cone)
+        def apply(weights: Array) -> Array:
+            return jnp.where(face, matmul(self.gram, jnp.where(face, weights, 0)), 0)
 
-    @property
-    def mean(self) -> Array:
-        return jnp.full(len(self.rows), 1 / len(self.rows), self.rows.dtype)
+        def invert(side: Array) -> Array:
+            transform = _orthonormalising(jnp.where(face[:, None], self.rows, 0))
+            return matmul(matmul(transform, jnp.where(face, side, 0)), transform)
+
+        return linear_solve(apply, invert, varying(side, (face, self)), known)
+
+
+def _orthonormalising(rows: Array) -> Array:
+    """The matrix that takes `rows` to orthonormal ones: Gram–Schmidt, twice. Zero rows stay so."""
+    count, width = rows.shape
+    joined = jnp.concatenate([rows, jnp.eye(count, dtype=rows.dtype)], 1)
+
+    def add(index: Array, done: Array) -> Array:
+        row = joined[index]
+        for _ in range(2):
+            row -= matmul(matmul(done[:, :width], row[:width]), done)
+        height = length(row[:width])
+        return done.at[index].set(jnp.where(height > 0, row / nonzero(height), 0))
+
+    return lax.fori_loop(0, count, add, 0 * joined)[:, width:]
