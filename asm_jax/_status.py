@@ -10,8 +10,8 @@ class Status(enum.IntEnum):
         SUCCESS: The optimality conditions were checked on the caller's data, and hold.
         MAX_STEPS: `Solver.max_steps` ran out. The outputs are the best point so far.
         CAPACITY: The basis outgrew `Solver.capacity`. The outputs are the best point so far.
-        INACCURATE: Rounding stopped progress before the check passed, or `gram` is
-            indefinite. The outputs are the best point so far.
+        INACCURATE: Rounding stopped progress before the check passed, `gram` is indefinite,
+            or the dtype cannot hold the answer. The outputs are the best point so far.
         NONFINITE: A kept row or the query holds NaN or infinity, or a traced `ridge` is
             negative. The outputs are NaN.
         EMPTY: Every row is masked. The weights are 0, the point is the query and the
@@ -30,8 +30,9 @@ REMEDIES = {
     Status.MAX_STEPS: "the solve ran out of steps. Raise `Solver(max_steps=...)`.",
     Status.CAPACITY: "the basis is full. Raise `Solver(capacity=...)`, or leave it at None.",
     Status.INACCURATE: (
-        "the optimality conditions do not hold to rounding error. Use float64 or raise "
-        "`Solver(rtol=...)`, and check that any `gram` is positive semidefinite."
+        "the optimality conditions do not hold to rounding error, or the dtype cannot hold the "
+        "answer. Use a wider dtype or raise `Solver(rtol=...)`, and check that any `gram` is "
+        "positive semidefinite."
     ),
     Status.NONFINITE: (
         "the input holds NaN or infinity, or `ridge` is negative. Mend it, or drop the row with "

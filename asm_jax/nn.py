@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from asm_jax._api.inputs import Arguments, Input, array
+from asm_jax._api.conversion import Input, array
+from asm_jax._api.inputs import Arguments
 from asm_jax._api.points import min_norm_point, project
 from asm_jax._api.solver import DEFAULT, Solver, checked
 from asm_jax._status import Status
@@ -143,14 +144,20 @@ class NearestHullHead(_Layer):
             hulls: Each class's examples, of shape `(classes, m, n)`.
             mask: Booleans of shape `(classes, m)`; `True` keeps an example.
         """
-        x, hulls = array("x", x), array("hulls", hulls)
-        if x.ndim != 1 or hulls.ndim != 3:
+        shapes = array("x", x).shape, array("hulls", hulls).shape
+        if tuple(map(len, shapes)) != (1, 3):
             raise ValueError(
-                f"`x` and `hulls` have shapes {x.shape} and {hulls.shape}, but must have shapes "
+                f"`x` and `hulls` have shapes {shapes[0]} and {shapes[1]}, but must have shapes "
                 "(n,) and (classes, m, n). Batch the layer with `jax.vmap`."
             )
+        # In half precision a distance or its square can overflow where the logit does not.
+        given = Arguments(hulls=hulls, x=x)
+        hulls, x = given.floats("hulls", "m n"), given.floats("x", "n")
         solution = project(x, hulls, mask=mask, ridge=self.ridge, solver=self.solver)
         empty = solution.status == Status.EMPTY.value
         distance = jnp.where(empty, 0, solution.distance)
-        logits = -self.scale.astype(distance.dtype) * distance**2
-        return jnp.where(empty, float(jnp.finfo(logits.dtype).min) / 2, logits)
+        logits = -self.scale.astype(distance.dtype) * distance * distance
+        # Half the lowest number leaves a loss room to subtract, but must not beat a real logit.
+        lowest = float(jnp.finfo(given.dtype).min)
+        floor = jnp.where(jnp.any(logits < lowest / 4), lowest, lowest / 2)
+        return jnp.where(empty, floor, logits).astype(given.dtype)

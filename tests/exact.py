@@ -1,24 +1,36 @@
 """Reference answers in rational arithmetic, which share no code with the package."""
 
-from fractions import Fraction
-
 import numpy as np
+from gmpy2 import isqrt, lcm, mpq
+
+BITS = 700  # Of a square root, the only step that is not exact.
 
 
 def rational(x):
-    return np.vectorize(Fraction, otypes=[object])(np.asarray(x, float))
+    x = np.asarray(x)
+    return np.asarray(np.frompyfunc(mpq, 1, 1)(x if x.dtype == object else x.astype(float)), object)
+
+
+def floats(x):
+    return np.asarray(x).astype(float)
+
+
+def root(x):
+    x = mpq(x)
+    shift = mpq(2) ** (BITS - (x.numerator.bit_length() - x.denominator.bit_length()) // 2)
+    return isqrt(int(x * shift * shift)) / shift
 
 
 def integers(*arrays):
-    """The arrays as Python integers over one common denominator, and that denominator."""
+    """The arrays as integers over one common denominator, and that denominator."""
     arrays = [rational(x) for x in arrays]
-    scale = max(x.denominator for array in arrays for x in array.flat)
-    whole = np.vectorize(lambda x: x.numerator * (scale // x.denominator), otypes=[object])
+    scale = lcm(1, *{x.denominator for array in arrays for x in array.flat})
+    whole = np.frompyfunc(lambda x: x.numerator * (scale // x.denominator), 1, 1)
     return [whole(array) for array in arrays], scale
 
 
 def solve_linear(matrix, sides):
-    """Fraction-free Gaussian elimination on integers. None if the matrix is singular."""
+    """mpq-free Gaussian elimination on integers. None if the matrix is singular."""
     rows, last = np.column_stack([matrix, sides]), 1
     for k in range(len(rows)):
         pivots = np.flatnonzero(rows[k:, k] != 0)
@@ -28,11 +40,11 @@ def solve_linear(matrix, sides):
         row = rows[k].copy()
         rows = (rows * row[k] - np.outer(rows[:, k], row)) // last
         rows[k], last = row, row[k]
-    return np.array([Fraction(x, last) for x in rows[:, -1]], object)
+    return np.array([mpq(x, last) for x in rows[:, -1]], object)
 
 
 def minimise(gram, pull, cone, guess=()):
-    """Minimise ½ w·gram·w − pull·w, for integers whose `pull` is in the range of `gram`."""
+    """Minimise ½ w·gram·w − pull·w, for integers with which no ray is unbounded."""
 
     def on_face(face):
         block = gram[np.ix_(face, face)]
@@ -46,8 +58,8 @@ def minimise(gram, pull, cone, guess=()):
     face = list(guess)
     if not face or on_face(face) is None:
         face = [] if cone else [int(np.argmin(np.diagonal(gram) - 2 * pull))]
-    weights = np.full(len(pull), Fraction(0), object)
-    weights[face] = Fraction(1, max(len(face), 1))
+    weights = np.full(len(pull), mpq(0), object)
+    weights[face] = mpq(1, max(len(face), 1))
     while True:
         goal = on_face(face) if face else np.zeros(0, object)
         ratios = [w / (w - g) for w, g in zip(weights[face], goal, strict=True) if g < 0]
@@ -61,11 +73,17 @@ def minimise(gram, pull, cone, guess=()):
         face.append(int(np.argmax(slopes)))
 
 
-def project(query, points, *, cone=False, ridge=0.0, guess=None):
-    """The exact `(point, weights, distance)`, rounded to float64. `guess` only saves time."""
-    (q, x, ridge), scale = integers(query, points, [ridge])
-    gram = x @ x.T + np.diag([ridge[0] * scale] * len(x)).astype(object)
-    weights = minimise(gram, x @ q, cone, () if guess is None else np.flatnonzero(guess))
-    point = weights @ x
-    distance = np.hypot.reduce(((q - point) / Fraction(scale)).astype(float), initial=0)
-    return (point / Fraction(scale)).astype(float), weights.astype(float), distance
+def weights_of(query, points, *, cone=False, ridge=0.0, cost=0.0, guess=None):
+    """Those of the projection. `ridge` and `cost` may differ by row. `guess` only saves time."""
+    ridge, cost = (np.broadcast_to(x, len(points)) for x in (ridge, cost))
+    (q, x, ridge, cost), scale = integers(query, points, ridge, cost)
+    face = () if guess is None else np.flatnonzero(guess)
+    return minimise(x @ x.T + np.diag(ridge * scale), x @ q - cost * scale, cone, face)
+
+
+def project(query, points, **options):
+    """The exact `(point, weights, distance)`, rounded to float64."""
+    weights = weights_of(query, points, **options)
+    point = weights @ rational(points)
+    distance = np.hypot.reduce(floats(rational(query) - point), initial=0)
+    return floats(point), floats(weights), distance

@@ -136,6 +136,40 @@ def nurminskii(rng, m, n):
     return np.zeros(n), points
 
 
+def cancelling(rng, m, n):
+    """Small integers, one row of which is minus a positive mix of the others."""
+    rank = rng.integers(1, max(min(m, n), 2))
+    points = rng.integers(-4, 5, (m, rank)) @ rng.integers(-2, 3, (rank, n))
+    mixed = rng.integers(1, max(m, 2))
+    points[-1] = -rng.integers(1, 9, mixed) @ points[:mixed]
+    return rng.integers(-9, 10, n).astype(float), rng.permutation(points).astype(float)
+
+
+def dependent(rng, m, n):
+    """Small integers, half of whose rows are exact combinations of the rest."""
+    points = rng.integers(-8, 9, ((m + 1) // 2, n))
+    points = np.vstack([points, rng.integers(-7, 8, (m // 2, len(points))) @ points])
+    return rng.integers(-9, 10, n).astype(float), rng.permutation(points).astype(float)
+
+
+def centred(rng, m, n):
+    query, points = gaussian(rng, m, n)
+    return query, points - points.mean(0)
+
+
+def opposed(rng, m, n):
+    """Rows that cancel, in pairs, to three digits."""
+    query, points = gaussian(rng, m, n)
+    points[m - m // 2 :] = 1e-3 * points[m - m // 2 :] - points[: m // 2]
+    return query, points
+
+
+def one_tiny_row(rng, m, n):
+    query, points = gaussian(rng, m, n)
+    points[rng.integers(m)] *= 1e-30
+    return query * rng.integers(2), points
+
+
 KINDS = [
     gaussian,
     inside,
@@ -158,6 +192,11 @@ KINDS = [
     tiny,
     huge,
     nurminskii,
+    cancelling,
+    dependent,
+    centred,
+    opposed,
+    one_tiny_row,
 ]
 
 

@@ -1,9 +1,10 @@
 import numpy as np
+import pytest
 import scipy.optimize
 
 import asm_jax
-from tests import kinds
-from tests.helpers import assert_close, assert_exact, each
+from tests import judge
+from tests.helpers import assert_close, each
 
 
 def test_against_scipy():
@@ -24,12 +25,6 @@ def test_against_scipy():
         assert_close(solution.weights @ rows, solution.point)
 
 
-def test_awkward_generators_are_exact(dtype):
-    names, queries, points = kinds.sample(0, 4, 10, 8, dtype)
-    queries = queries + points.mean(1)
-    assert_exact(names, queries, points, each(asm_jax.project_cone(queries, points)), cone=True)
-
-
 def test_a_large_cone_with_a_ridge():
     rng = np.random.default_rng(0)
     query, points = rng.standard_normal(200), rng.standard_normal((300, 200))
@@ -47,3 +42,39 @@ def test_a_mask_a_warm_start_and_the_empty_cone():
     assert_close(
         (solution.point, solution.distance), (np.array([[3, 4], [0, 0]]), np.array([0, 5]))
     )
+
+
+@pytest.mark.parametrize(
+    ("rows", "query", "dtype", "distance"),
+    [
+        ([[-4, -4, -3], [1, -2, -1], [27, 30, 22]], [-5, 4, -5], "float32", 5.557270),
+        ([[-2, 0, 1], [-3, 8, -5], [23, -56, 34]], [9, 1, 4], "float64", 6.738013),
+    ],
+)
+def test_rows_that_cancel_span_a_plane(rows, query, dtype, distance):
+    solution = asm_jax.project_cone(np.array(query, dtype), np.array(rows, dtype))
+    assert solution.success
+    assert_close(
+        (solution.distance, judge.norm(solution.point - np.array(query))), (distance,) * 2, 2e-6
+    )
+    assert_close(solution.weights @ np.array(rows, dtype), solution.point, 1e-4)
+
+
+def test_large_cones_that_are_subspaces(dtype):
+    """Rows with a positive mix of zero generate their span, where least squares has the answer."""
+    rng = np.random.default_rng(0)
+    whole, normal = rng.integers(-4, 5, (60, 30, 60)), rng.standard_normal((60, 30, 60))
+    whole[:, -1] = -np.einsum("bi,bij->bj", rng.integers(1, 9, (60, 29)), whole[:, :-1])
+    normal = normal.astype(dtype)
+    points = np.concatenate([whole.astype(dtype), normal - normal.mean(1, keepdims=True)])
+    queries = rng.integers(-9, 10, (120, 60)).astype(dtype)
+    solutions = each(asm_jax.project_cone(queries, points))
+    for query, rows, solution in zip(queries, points.astype(float), solutions, strict=True):
+        point = np.linalg.lstsq(rows[:-1].T, query)[0] @ rows[:-1]
+        errors = (
+            judge.norm(solution.point - point),
+            judge.norm(solution.weights @ rows - point),
+            abs(solution.distance - judge.norm(query - point)),
+        )
+        assert solution.status == 0
+        assert max(errors) <= 10 * judge.TOLERANCE[dtype] * judge.norm(query)

@@ -3,11 +3,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import asm_jax
 from asm_jax import Solver, Status
-from tests import kinds
+from tests import exact, kinds
 from tests.helpers import M, N, assert_close, problem
 
 QUERY, POINTS = problem()
@@ -142,6 +143,7 @@ REFUSALS = [
     (lambda: asm_jax.min_norm_point(POINTS[:0]), ValueError, "`points`.*at least one row"),
     (lambda: asm_jax.min_norm_point([[1.0], [1.0, 2.0]]), ValueError, "`points`.*rectangular"),
     (lambda: asm_jax.min_norm_point(POINTS + 0j), TypeError, "`points`.*real.*complex"),
+    (lambda: asm_jax.min_norm_point(np.ma.masked_less(POINTS, 0)), TypeError, "masked.*`mask`"),
     (lambda: asm_jax.project(None, POINTS), TypeError, "`query`.*NoneType"),
     (
         lambda: asm_jax.project(np.ones((2, N)), np.ones((3, M, N))),
@@ -205,6 +207,34 @@ def test_dtypes(query, points, expected):
     assert solution.success
     reference = asm_jax.project(np.asarray(query, float), np.asarray(points, float))
     assert_close(solution.point, reference.point, 4 * float(jnp.finfo(expected).eps))
+
+
+@pytest.mark.parametrize(
+    "held",
+    [
+        lambda x: pd.DataFrame(x),
+        lambda x: pd.DataFrame(x).convert_dtypes(),
+        lambda x: pd.DataFrame(x).astype({0: bool, 1: "Int32", 2: "Float64"}),
+        lambda x: x.astype(">f8"),
+        lambda x: np.ma.masked_invalid(x),
+    ],
+)
+def test_input_as_people_hold_it(held):
+    points = np.column_stack([POINTS[:, 1] > 0, np.arange(M), POINTS[:, 2:]])
+    solution = asm_jax.project(QUERY.astype("float32"), held(points))
+    assert solution.point.dtype == "float64"
+    assert_close(solution.point, exact.project(QUERY.astype("float32"), points)[0])
+
+
+def test_a_missing_entry_of_a_table_is_nan():
+    table = pd.DataFrame(POINTS).convert_dtypes()
+    table.iloc[1, 2] = pd.NA
+    assert asm_jax.project(QUERY, table).status == Status.NONFINITE.value
+
+
+def test_an_answer_that_overflows_its_dtype_is_no_success():
+    solution = asm_jax.project(np.full(N, -6e4, "float16"), POINTS.astype("float16"))
+    assert solution.status == Status.INACCURATE.value
 
 
 def test_settings_and_hints_do_not_change_the_dtype():

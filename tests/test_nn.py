@@ -53,6 +53,14 @@ def test_padded_sets_in_bfloat16():
     assert gradient.vertices.dtype == logits.dtype == jnp.bfloat16
 
 
+def test_a_logit_that_fits_float16_survives_a_square_that_does_not():
+    def logit(x):
+        return NearestHullHead(0.01)(x, np.float16([[[0, 1], [0, -1]]]))[0]
+
+    value, gradient = jax.jit(jax.value_and_grad(logit))(np.float16([300, 0]))
+    assert (value, gradient.tolist(), value.dtype) == (-900, [-6, 0], "float16")
+
+
 def test_a_class_without_examples():
     query, hulls = problem()[0], np.array([problem(seed)[1] for seed in range(3)])
     hulls[1], mask = np.nan, np.repeat([[True], [False], [True]], M, 1)

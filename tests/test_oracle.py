@@ -1,3 +1,4 @@
+import dataclasses
 import itertools
 
 import equinox as eqx
@@ -133,3 +134,46 @@ def test_nan_from_the_query_or_the_oracle():
     assert solutions.status.tolist() == [0, Status.NONFINITE, Status.NONFINITE]
     assert_close(solutions.point[0], np.array([0.2, -1]))
     assert np.isnan(solutions.point[1:]).all()
+
+
+@dataclasses.dataclass
+class Box:
+    radius: object
+
+    def __call__(self, direction):
+        return jnp.where(direction > 0, -self.radius, self.radius)
+
+
+OUTSIDE = np.array([3, 0.25, -0.5])
+
+
+def test_an_oracle_is_read_afresh_at_each_call():
+    box = Box(1.0)
+
+    def distance(radius):
+        box.radius = radius
+        return asm_jax.project_oracle(OUTSIDE, box).distance
+
+    assert_close([distance(1.0), distance(2.0)], [2.0, 1.0])
+    assert_close(jax.value_and_grad(distance)(2.0), (1.0, -1.0))
+
+
+def test_a_closure_is_read_afresh_and_not_compiled_again(caplog):
+    def oracle(direction):
+        return Box(radius)(direction)
+
+    radius = jnp.array(1.0)
+    assert_close(asm_jax.project_oracle(OUTSIDE, oracle).distance, 2.0)
+    radius = jnp.array(2.0)
+    with jax.log_compiles():
+        distance = asm_jax.project_oracle(OUTSIDE, oracle).distance
+    assert "Compiling" not in caplog.text
+    assert_close(distance, 1.0)
+
+
+def test_an_oracle_leaks_no_tracer():
+    def distance(radius):
+        return asm_jax.project_oracle(OUTSIDE, lambda d: Box(radius)(d)).distance
+
+    with jax.checking_leaks():
+        assert_close(jax.jit(jax.grad(distance))(2.0), -1.0)

@@ -6,7 +6,7 @@ import numpy as np
 
 import asm_jax
 from asm_jax import Status
-from tests import judge, kinds
+from tests import exact, judge, kinds
 from tests.helpers import assert_close, each, finite_difference, problem
 
 
@@ -106,3 +106,22 @@ def test_derivatives_through_a_singular_matrix():
     gradient = jax.jit(jax.grad(loss))
     assert_close(gradient(x), finite_difference(jax.jit(loss), x), 1e-7)
     assert_close(jax.jit(jax.hessian(loss))(x), finite_difference(gradient, x), 1e-6)
+
+
+def test_an_infinite_cost_drops_its_row():
+    def loss(scores):
+        solution = asm_jax.simplex_qp(np.eye(4), -scores)
+        return solution.weights[0] + solution.value, solution
+
+    gradient, solution = jax.grad(loss, has_aux=True)(np.array([1, 0.5, -1, -np.inf]))
+    assert solution.success
+    assert_close(solution.weights, np.array([0.75, 0.25, 0, 0]))
+    assert_close(gradient, np.array([0.5 - 0.75, -0.5 - 0.25, 0, 0]))
+
+
+def test_a_singular_matrix_is_judged_by_its_own_rounding():
+    points = np.random.default_rng(0).standard_normal((40, 7, 3)) + 1
+    solutions = asm_jax.simplex_qp((points @ points.mT).astype(jnp.bfloat16))
+    expected = [exact.project(np.zeros(3), x)[2] ** 2 / 2 for x in points]
+    assert solutions.success.all()
+    assert_close(solutions.value, np.array(expected), 8 * float(jnp.finfo(jnp.bfloat16).eps))

@@ -1,44 +1,12 @@
-"""Check the caller's arrays, choose their dtype, and map over their leading axes."""
+"""Check the shapes of one call's arrays against each other."""
 
-from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.core import Tracer
-from jax.typing import ArrayLike
 
-Input: TypeAlias = ArrayLike | Sequence[Any]
-
-
-def array(name: str, value: Any) -> Array | np.ndarray:
-    """`value` as an array of real numbers."""
-    if isinstance(value, Array):
-        result = value
-    else:
-        try:
-            traced = any(isinstance(leaf, Array) for leaf in jax.tree.leaves(value))
-            result = jnp.asarray(value) if traced else np.asarray(value)
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"`{name}` must be a rectangular array of numbers: {error}") from None
-    if not any(jnp.issubdtype(result.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
-        given = result.dtype if result.dtype != object else type(value).__name__
-        raise TypeError(f"`{name}` must hold real numbers, but is {given}.")
-    return result
-
-
-def common_dtype(*values: Any) -> np.dtype:
-    """The dtype of the answer. Integers and Python's own floats follow the float arrays."""
-    leaves = [x for x in jax.tree.leaves(values) if hasattr(x, "dtype")]
-    floats = [x for x in leaves if jnp.issubdtype(x.dtype, jnp.floating)]
-    with jax.numpy_dtype_promotion("standard"):
-        return jax.dtypes.canonicalize_dtype(jnp.result_type(float, *floats))
-
-
-def working_dtype(dtype: np.dtype) -> np.dtype:
-    return dtype if dtype == np.float64 else np.dtype(np.float32)
+from asm_jax._api.conversion import array, common_dtype, has_dtype, working_dtype
 
 
 class Arguments:
@@ -47,13 +15,16 @@ class Arguments:
     def __init__(self, **data: Any) -> None:
         """`data` are the arguments that decide the dtype."""
         self._data = {name: array(name, x) for name, x in data.items()}
-        self.dtype = common_dtype(
-            *(self._data[name] if _typed(x) else 0.0 for name, x in data.items())
-        )
+        self.dtype = common_dtype(*(self._data[name] for name, x in data.items() if has_dtype(x)))
         self.sizes: dict[str, int] = {}
         self._origins: dict[str, str] = {}
         self._batch: tuple[int, ...] = ()
         self._batched = ""
+
+    def dtype_of(self, name: str) -> np.dtype:
+        """The dtype that an argument was rounded to: the coarser of its own and the answer's."""
+        own = common_dtype(self._data[name])
+        return max(own, self.dtype, key=lambda dtype: float(jnp.finfo(dtype).eps))
 
     def floats(self, name: str, axes: str, value: Any = None) -> Any:
         """The argument in the working dtype, or None if it was not given."""
@@ -108,7 +79,3 @@ class Arguments:
                 f"`{function}` takes one problem, but{self._batched[:-1]} has batch axes "
                 f"{self._batch}. Batch it with `jax.vmap`."
             )
-
-
-def _typed(value: Any) -> bool:
-    return any(hasattr(leaf, "dtype") for leaf in jax.tree.leaves(value))

@@ -1,13 +1,17 @@
 """Projection onto a set that is known by its oracle."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from asm_jax._api.inputs import Arguments, Input, array
+from asm_jax._api.capture import Program, captured
+from asm_jax._api.conversion import Input, array
+from asm_jax._api.inputs import Arguments
 from asm_jax._api.results import OracleSolution, delivered, flagged, reported_gap
 from asm_jax._api.solver import DEFAULT, Solver, limits_of
 from asm_jax._arrays import argmax, matmul, take
@@ -32,8 +36,9 @@ def project_oracle(
 
     Args:
         query: Shape `(n,)`.
-        oracle: A JAX function or an Equinox module. Given a direction of shape `(n,)`, it returns
-            a vertex that minimises `vertex @ direction`, and always the same one.
+        oracle: Any callable that JAX can trace. Given a direction of shape `(n,)`, it returns a
+            vertex that minimises `vertex @ direction`, and always the same one. It is traced at
+            each call, and compiled again only if more than its arrays' values has changed.
         warm_start: An earlier result. A bad one costs time, and never changes the point.
         solver: The settings.
 
@@ -61,21 +66,35 @@ def project_oracle(
             f"`warm_start` must be an earlier `OracleSolution`, but is {type(warm_start).__name__}."
         )
     given.refuse_batch("project_oracle")
-    return _solve(query, oracle, warm, limits_of(solver, given.sizes["n"] + 1), solver, given.dtype)
+    limits = limits_of(solver, given.sizes["n"] + 1)
 
+    # A module's NumPy arrays become JAX's, so that it may index them by the direction.
+    held, rest = eqx.partition(oracle, eqx.is_array)
 
-@eqx.filter_jit
-def _solve(
-    query: Any, oracle: Any, warm: Mixture | None, limits: Limits, solver: Solver, dtype: Any
-) -> OracleSolution:
-    def ask(direction: Array) -> Array:
-        vertex = array("oracle(direction)", oracle(direction))
-        if vertex.shape != query.shape:
+    def vertex(held: Any, direction: Array) -> Array:
+        found = array("oracle(direction)", eqx.combine(held, rest)(direction))
+        if found.shape != direction.shape:
             raise ValueError(
-                f"`oracle` returned shape {vertex.shape}, but must return one vertex of the "
-                f"query's shape {query.shape}."
+                f"`oracle` returned shape {found.shape}, but must return one vertex of the "
+                f"query's shape {direction.shape}."
             )
-        return jnp.asarray(vertex, query.dtype)
+        return jnp.asarray(found, direction.dtype)
+
+    program, arrays = captured(vertex, held, query)
+    return _solve(query, arrays, warm, program, limits, solver, given.dtype)
+
+
+@partial(jax.jit, static_argnums=(3, 4, 5, 6))
+def _solve(
+    query: Array,
+    arrays: list[Any],
+    warm: Mixture | None,
+    program: Program,
+    limits: Limits,
+    solver: Solver,
+    dtype: Any,
+) -> OracleSolution:
+    ask = partial(program, arrays)
 
     def peek(direction: Array) -> Array:
         return lax.stop_gradient(ask(direction))

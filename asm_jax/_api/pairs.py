@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from asm_jax._api.inputs import Arguments, Input
+from asm_jax._api.conversion import Input
+from asm_jax._api.inputs import Arguments
 from asm_jax._api.results import PairSolution, delivered, flagged, reported_gap
 from asm_jax._api.solver import DEFAULT, Solver, limits_of
 from asm_jax._arrays import dot, matmul, positions

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from asm_jax._api.inputs import Arguments, Input
-from asm_jax._api.results import Solution, delivered, flagged, reported_gap
+from asm_jax._api.conversion import Input
+from asm_jax._api.inputs import Arguments
+from asm_jax._api.results import Solution, delivered, demoted, flagged, reported_gap
 from asm_jax._api.solver import DEFAULT, Solver, limits_of
-from asm_jax._arrays import dot
+from asm_jax._arrays import dot, length
 from asm_jax._control import over_batch
 from asm_jax._derivative import Projection, differentiable
 from asm_jax._method.loop import Limits
@@ -85,7 +86,8 @@ def project_cone(
     """The point of the cone of `points` that is nearest `query`: non-negative least squares.
 
     It takes the arguments of `project`, but the weights need not sum to 1. The cone of no rows is
-    the origin.
+    the origin. Rows that cancel to within their rounding count as cancelling exactly. If they
+    only nearly do, and the weights are too large to give the point, the status is `INACCURATE`.
 
     Examples:
         >>> print(asm_jax.project_cone([3.0, -1.0], [[1.0, 0.0], [1.0, 1.0]]).weights)
@@ -110,6 +112,8 @@ def _solve(arrays: Any, cone: bool, limits: Limits, solver: Solver, dtype: Any) 
     def one(points: Array, query: Any, mask: Any, ridge: Any, hint: Any) -> Solution:
         problem = Problem(points, query, mask, ridge, cone=cone)
         answer = search(Problem(points, query, mask, ridge, hint=hint, cone=cone), limits)
+        if cone:
+            answer = answer._replace(status=demoted(answer.status, _agrees(problem, answer, dtype)))
         return solution(problem, answer, differentiable(problem, answer, limits, solver.autodiff))
 
     return delivered(over_batch(one, arrays, (2, 1, 1, 0, 1)), dtype, solver)
@@ -125,6 +129,22 @@ def solution(problem: Problem, answer: Answer, projection: Projection) -> Soluti
         weights=flagged(projection.weights, status),
         distance=flagged(projection.distance, status, jnp.inf),
     )
+
+
+def _agrees(problem: Problem, answer: Answer, dtype: Any) -> Array:
+    """Whether a cone's weights, once rounded to `dtype`, give its point on the query's own scale.
+
+    They may be far larger than the query, where rows nearly cancel.
+    """
+    problem, eps = lax.stop_gradient(problem), float(jnp.finfo(dtype).eps)
+    assert answer.point is not None
+    # A weight is rounded by eps of itself, or of the smallest normal number.
+    sizes = jnp.where(
+        answer.weights > 0, jnp.maximum(answer.weights, float(jnp.finfo(dtype).tiny)), 0
+    )
+    rounding = eps * length(sizes * length(problem.rows))
+    defect = length(problem.target - answer.point - answer.residual)
+    return jnp.maximum(defect, rounding) <= eps**0.5 * length(problem.target)
 
 
 def _gap(problem: Problem, answer: Answer) -> Array:

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from asm_jax._api.inputs import Arguments, Input
-from asm_jax._api.results import QPSolution, delivered, flagged, reported_gap
+from asm_jax._api.conversion import Input, working_dtype
+from asm_jax._api.inputs import Arguments
+from asm_jax._api.results import QPSolution, delivered, demoted, flagged, reported_gap
 from asm_jax._api.solver import DEFAULT, Solver, limits_of
 from asm_jax._arrays import finite_or_zero, matmul, nonzero
 from asm_jax._control import over_batch
@@ -23,6 +24,8 @@ from asm_jax._status import Status
 
 # The rounding errors, times √m, that an entry of `gram` may hold. It is often a long sum.
 ROUNDING = 128
+# In half precision, such a sum is taken in float32 and rounded once.
+HALF_ROUNDING = 2
 
 
 def simplex_qp(
@@ -41,7 +44,7 @@ def simplex_qp(
     Args:
         gram: Shape `(..., m, m)`. Its symmetric part counts, and must be positive semidefinite to
             rounding error, or the status is `INACCURATE`. It may be singular.
-        linear: Shape `(..., m)`, or None for 0.
+        linear: Shape `(..., m)`, or None for 0. An entry of +∞ drops its row, as `mask` does.
         mask: Booleans of shape `(..., m)`; `True` keeps a row and its column.
         warm_start: Earlier `weights`. A bad one costs time, and never changes the value.
         solver: The settings.
@@ -57,18 +60,25 @@ def simplex_qp(
     given = Arguments(gram=gram) if linear is None else Arguments(gram=gram, linear=linear)
     arrays = [given.floats("gram", "m m"), given.floats("linear", "m")]
     arrays += [given.mask("mask", "m", mask), given.floats("warm_start", "m", warm_start)]
-    return _solve(arrays, limits_of(solver, given.sizes["m"]), solver, given.dtype)
+    # The matrix was rounded in its own dtype, which may be coarser than that of the solve.
+    own, m = given.dtype_of("gram"), given.sizes["m"]
+    half, full = (float(jnp.finfo(x).eps) for x in (own, working_dtype(own)))
+    rounding = m**0.5 * max(HALF_ROUNDING * half, ROUNDING * full)
+    return _solve(arrays, limits_of(solver, m), solver, given.dtype, rounding)
 
 
-@partial(jax.jit, static_argnums=(1, 2, 3))
-def _solve(arrays: Any, limits: Limits, solver: Solver, dtype: Any) -> QPSolution:
-    return delivered(over_batch(partial(_one, limits, solver), arrays, (2, 1, 1, 1)), dtype, solver)
+@partial(jax.jit, static_argnums=(1, 2, 3, 4))
+def _solve(arrays: Any, limits: Limits, solver: Solver, dtype: Any, rounding: float) -> QPSolution:
+    one = partial(_one, limits, solver, rounding)
+    return delivered(over_batch(one, arrays, (2, 1, 1, 1)), dtype, solver)
 
 
 def _one(
-    limits: Limits, solver: Solver, gram: Array, linear: Any, mask: Any, hint: Any
+    limits: Limits, solver: Solver, rounding: float, gram: Array, linear: Any, mask: Any, hint: Any
 ) -> QPSolution:
     kept = jnp.ones(len(gram), bool) if mask is None else mask
+    if linear is not None:
+        kept &= linear != jnp.inf
     gram = jnp.where(kept[:, None] & kept[None], gram / 2 + gram.T / 2, 0)
     cost = jnp.zeros_like(gram[0]) if linear is None else jnp.where(kept, linear, 0)
     finite = jnp.all(jnp.isfinite(gram)) & jnp.all(jnp.isfinite(cost))
@@ -80,17 +90,16 @@ def _one(
     cost -= least
     # No slope of the quadratic exceeds `scale`, so a row that costs much more never has weight.
     affordable = kept & (cost / 4 <= scale)
-    scale = nonzero(scale)
-    unit_gram, unit_cost = gram / scale, jnp.where(affordable, cost, 0) / scale
+    scale, cost = nonzero(scale), jnp.where(affordable, cost, 0)
+    unit_gram, unit_cost = gram / scale, cost / scale
 
     rows = cholesky(unit_gram)
     problem = Problem(rows, mask=affordable, cost=unit_cost)
     if linear is None:
         problem = Problem(rows, mask=mask)
     answer = search(dataclasses.replace(problem, hint=hint), limits)
-    passed = _optimal(*lax.stop_gradient((unit_gram, unit_cost)), problem, answer.weights, limits)
-    refuted = (answer.status == Status.SUCCESS.value) & ~passed
-    status = jnp.where(refuted, Status.INACCURATE.value, answer.status)
+    fixed = lax.stop_gradient((unit_gram, unit_cost))
+    status = demoted(answer.status, _optimal(*fixed, problem, answer.weights, limits, rounding))
     status = jnp.where(finite, status, Status.NONFINITE.value)
 
     problem = dataclasses.replace(problem, curvature=unit_gram - lax.stop_gradient(unit_gram))
@@ -99,23 +108,26 @@ def _one(
     ).weights
     pull = matmul(gram, weights)
     slopes = pull + cost
-    gap = matmul(weights, slopes) - jnp.min(jnp.where(kept, slopes, jnp.inf))
+    gap = matmul(weights, slopes) - jnp.min(jnp.where(affordable, slopes, jnp.inf))
+    value = matmul(weights, pull / 2 + cost) + least
     return QPSolution(
-        status=status,
+        status=demoted(status, jnp.isfinite(value)),
         steps=answer.steps,
         gap=reported_gap(gap, status),
         weights=flagged(weights, status),
-        value=flagged(matmul(weights, pull / 2 + cost) + least, status, jnp.inf),
+        value=flagged(value, status, jnp.inf),
     )
 
 
-def _optimal(gram: Array, cost: Array, problem: Problem, weights: Array, limits: Limits) -> Array:
+def _optimal(
+    gram: Array, cost: Array, problem: Problem, weights: Array, limits: Limits, rounding: float
+) -> Array:
     """Whether the factor is one of the caller's `gram`, and the weights are optimal for that."""
-    rounding = ROUNDING * len(gram) ** 0.5 * tolerance.eps(gram)
     misfit = jnp.abs(gram - matmul(problem.points, problem.points.T))
     slopes = matmul(gram, weights) + cost
     lengths = jnp.sqrt(jnp.abs(jnp.diagonal(gram)))
     sizes = lengths * matmul(weights, lengths) + cost
-    allowed = max(rounding, 4 * limits.rtol) * sizes + matmul(misfit, weights)
+    own = ROUNDING * len(gram) ** 0.5 * tolerance.eps(gram)
+    allowed = max(own, 4 * limits.rtol) * sizes + matmul(misfit, weights)
     level = matmul(weights, slopes - allowed)
     return (jnp.max(misfit) <= rounding) & jnp.all((slopes + allowed >= level) | ~problem.kept)

@@ -1,5 +1,6 @@
 """What the functions return. Every field has the call's batch axes in front."""
 
+import dataclasses
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -140,10 +141,22 @@ def raising(value: T, status: Array, solver: Solver) -> T:
     return value
 
 
+def demoted(status: Array, passed: Array) -> Array:
+    """`status`, but `INACCURATE` for a success that has not `passed` a further check."""
+    return jnp.where((status == Status.SUCCESS.value) & ~passed, Status.INACCURATE.value, status)
+
+
 def delivered(result: R, dtype: Any, solver: Solver) -> R:
     """The result in the caller's dtype, or the error that `throw` asks for."""
 
     def cast(x: Array) -> Array:
         return x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x
 
-    return raising(jax.tree.map(cast, result), result.status, solver)
+    if result.gap.dtype != dtype:
+        gap = jnp.minimum(result.gap, float(jnp.finfo(dtype).max))
+        result = jax.tree.map(cast, dataclasses.replace(result, gap=gap))
+        status = result.status
+        for x in jax.tree.leaves(result):
+            status = demoted(status, jnp.all(jnp.isfinite(x), tuple(range(status.ndim, x.ndim))))
+        result = dataclasses.replace(result, status=status)
+    return raising(result, result.status, solver)

@@ -64,6 +64,15 @@ def split(basis: Basis, row: Array) -> tuple[Array, Array]:
     return combination + matmul(missed, basis.transform), remainder
 
 
+def blur(frame: Frame, combination: Array) -> Array | float:
+    """How many rows' rounding errors lie in the height and the slope of such a combination.
+
+    In a cone, a row that enters on that error alone gets a weight as large as the error is small.
+    A hull's weights are bounded, so there it only takes another row's place.
+    """
+    return 1 + total(jnp.abs(combination)) if frame.lift is None else 1.0
+
+
 def add(basis: Basis, frame: Frame, vertex: Vertex) -> Basis:
     """Put `vertex` in a free slot, which must exist. The slot stays free if it is dependent."""
     slot = argmax(~basis.held)
@@ -73,7 +82,7 @@ def add(basis: Basis, frame: Frame, vertex: Vertex) -> Basis:
         vertex = vertex._replace(row=jnp.concatenate([vertex.row, ridge]))
     combination, remainder = split(basis, vertex.row)
     height = norm(remainder)
-    independent = height > tolerance.DEPENDENT * tolerance.eps(height)
+    independent = height > tolerance.DEPENDENT * tolerance.eps(height) * blur(frame, combination)
     # With every new entry depending on all that was read, XLA can write it without a copy.
     independent &= jnp.isfinite(combination[0])
     vertex = vertex._replace(row=jnp.where(independent, vertex.row, 0))

@@ -17,6 +17,7 @@ from asm_jax._arrays import (
     put,
     some,
     take,
+    total,
 )
 from asm_jax._control import varying
 from asm_jax._method import basis as bases
@@ -74,6 +75,10 @@ class PointList(NamedTuple):
             # A query that is the centre has an exact answer, which other weights only approach.
             near &= some(self.frame.target != 0)
         warm = jnp.where(self.kept & near, usable(hint), 0)
+        if self.frame.lift is None:
+            # Rows that start far longer than the query would leave their rounding in the residual.
+            warm /= nonzero(self.lengths) * nonzero(total(warm))
+            warm = jnp.where(jnp.isfinite(warm) & some(self.frame.target != 0), warm, 0)
         return Mixture(labels, jnp.where(some(warm > 0), warm, cold))
 
 

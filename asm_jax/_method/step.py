@@ -62,6 +62,12 @@ def step(source: Candidates, state: State, max_steps: int, threshold: Array) -> 
     vertex = source.entering(seen, Mixture(basis.vertices.label, weights))
     terms = tolerance.magnitude(weights, frame.target)
     violation = tolerance.relative(dot(vertex.row, seen), vertex.cost, residual, terms)
+    if frame.lift is None:
+        # Rows that cancel leave their rounding error in the slope of any that depends on them.
+        combination = matmul(matmul(basis.orthonormal[:, : len(seen)], vertex.row), basis.transform)
+        blurred = violation / bases.blur(frame, combination)
+    else:
+        blurred = violation
     allowed = ~worn & (state.steps < max_steps)
     entering, leaving = allowed & suitable & (violation > threshold), allowed & ~suitable
 
@@ -88,7 +94,7 @@ def step(source: Candidates, state: State, max_steps: int, threshold: Array) -> 
 
     moved = leaving | some(joined)
     steps, dropped = state.steps + moved.astype(jnp.int32), state.dropped | leaving
-    return State(basis, weights, residual, steps, moved, dropped, worn, suitable, violation)
+    return State(basis, weights, residual, steps, moved, dropped, worn, suitable, blurred)
 
 
 def ratios(weights: Array, affine: Array) -> Array:

@@ -22,6 +22,9 @@ SETTLED = 8
 # The slope that counts as level, on a face that has had one pass only.
 LEVEL = 2
 
+# A cone's weighted rows may be this much longer than the query.
+CANCELLING = 64
+
 
 class _State(NamedTuple):
     weights: Array
@@ -81,8 +84,14 @@ def certify(problem: Problem, form: Quadratic, guess: Tableau, steps: Array, rto
         optimal &= (travelled <= 2 * terms) & jnp.isfinite(terms)
         if not problem.tangent:
             # Below this size the squares and products above would have vanished.
-            optimal &= terms * terms >= float(jnp.finfo(terms.dtype).tiny) / eps**3
-            optimal &= problem.cone | (jnp.abs(total(weights) - 1) <= tolerance.ACCEPTED * eps)
+            smallest = float(jnp.finfo(terms.dtype).tiny) / eps**3
+            optimal &= terms * terms >= smallest
+            if problem.cone:
+                # Only the method can tell rows that nearly cancel from rows that do.
+                optimal &= terms <= CANCELLING * reach
+                optimal &= every((radii * radii >= smallest) | ~form.kept)
+            else:
+                optimal &= jnp.abs(total(weights) - 1) <= tolerance.ACCEPTED * eps
             optimal &= every(((weights > 0) == basis) & (form.kept | ~basis))
         point = None if state.point is None else state.point + shift
         return _State(

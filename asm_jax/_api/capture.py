@@ -1,0 +1,75 @@
+"""What a caller's function computes now, as a program that `jit` can cache and its arrays.
+
+The function itself would be a bad key for that cache. It may read attributes or variables that
+have changed since, may not be hashable, and may hold tracers that must not outlive their trace.
+"""
+
+import dataclasses
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.linear_util import WrappedFun
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """Equal to any other that does the same operations on the same constants."""
+
+    jaxpr: Jaxpr = dataclasses.field(compare=False)
+    fingerprint: Hashable = dataclasses.field(repr=False)
+
+    def __call__(self, arrays: list[Any], argument: Array) -> Array:
+        return jax.core.eval_jaxpr(self.jaxpr, [], *arrays, argument)[0]
+
+
+def captured(
+    function: Callable[[Any, Array], Array], held: Any, like: Array
+) -> tuple[Program, list[Any]]:
+    """`function(held, ·)` for arguments `like` this. JAX must not have traced `function` before."""
+    first = jax.make_jaxpr(function)(held, like)
+    count, arrays = len(first.consts), [*first.consts, *jax.tree.leaves(held)]
+
+    def opened(arrays: list[Array], argument: Array) -> list[Array]:
+        return jax.core.eval_jaxpr(first.jaxpr, arrays[:count], *arrays[count:], argument)
+
+    # Traced once more, the arrays become arguments, and nothing that is kept refers to them.
+    second = jax.make_jaxpr(opened)(arrays, like)
+    return Program(second.jaxpr, _fingerprint(second)), arrays
+
+
+def _fingerprint(item: Any) -> Hashable:
+    if isinstance(item, ClosedJaxpr | Jaxpr):
+        constants = tuple(map(_contents, getattr(item, "consts", ())))
+        return _operations(getattr(item, "jaxpr", item)), constants
+    if isinstance(item, tuple | list):
+        return tuple(map(_fingerprint, item))
+    if isinstance(item, WrappedFun):  # A custom derivative rule, wrapped anew at each trace.
+        return item.debug_info.func_src_info
+    return item if isinstance(item, Hashable) else object()
+
+
+def _operations(jaxpr: Any) -> Hashable:
+    numbers: dict[Any, int] = {}
+
+    def name(atom: Any) -> Hashable:
+        if isinstance(atom, Literal):
+            return atom.aval, _contents(atom.val)
+        return atom.aval, numbers.setdefault(atom, len(numbers))
+
+    def operation(equation: Any) -> Hashable:
+        settings = _fingerprint(sorted(equation.params.items()))
+        return equation.primitive, settings, *map(name, [*equation.invars, *equation.outvars])
+
+    inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
+    return inputs, tuple(map(operation, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
+
+
+def _contents(value: Any) -> Hashable:
+    if isinstance(value, Array):  # It cannot change, and the cached program keeps it alive.
+        return id(value)
+    return np.asarray(value).tobytes(), jnp.shape(value)
