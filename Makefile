@@ -3,13 +3,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint stress bench sweep docs
+.PHONY: demo test oldest lint stress bench sweep docs
 
 demo: $(VENV)/examples.installed
 	$(BIN)/python examples/few_shot.py
 
 test: $(VENV)/test.installed
 	$(BIN)/python -m pytest -n auto --maxprocesses 8 --dist loadfile
+
+# A short check on exactly the lower bounds in pyproject.toml.
+oldest:
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/python -m pip install --quiet --editable . pytest pytest-timeout hypothesis \
+		$$(sed -n '/^dependencies/,/^]/s/.*"\(.*\)>=\(.*\)".*/\1==\2/p' pyproject.toml)
+	.venv-oldest/bin/python -m pytest tests/test_docs.py -k "docstrings or README"
 
 lint: $(VENV)/lint.installed
 	$(BIN)/ruff check .

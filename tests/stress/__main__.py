@@ -1,0 +1,97 @@
+"""The long accuracy run: `python -m tests.stress`. It exits with 1 if any answer is wrong."""
+
+import argparse
+import collections
+import itertools
+import multiprocessing
+import sys
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+import asm_jax
+from tests import judge, kinds
+from tests.stress import SUBJECTS, trial
+
+# Compiling costs more than judging, so each subject takes a few of these in turn, and the seed
+# moves them on. Each comes with its share of the problems: exact answers for large ones are slow.
+SMALL = [(4, 3), (3, 2), (5, 5), (3, 9), (8, 3), (2, 2), (6, 4)]
+MEDIUM = [(12, 6), (32, 3), (7, 16), (20, 8), (44, 6), (9, 9)]
+SHARES = 0.9, 0.1
+# `project` also gets these, and the large ones, which are judged by the optimality conditions.
+RARE = [(1, 3), (2, 1), (16, 64), (24, 16)]
+LARGE = [
+    (40, 30), (320, 30), (100, 64), (160, 700), (200, 80), (400, 100), (300, 320), (600, 200),
+    (10, 70000), (5000, 8),
+]  # fmt: skip
+
+
+class Job(NamedTuple):
+    function: str
+    style: str
+    dtype: str
+    shape: tuple[int, int]
+    each: int  # Problems of each kind.
+    seed: int
+
+
+def jobs(count, seed):
+    styles = collections.Counter(function for function, _ in SUBJECTS)
+    for turn, (key, dtype) in enumerate(itertools.product(SUBJECTS, judge.TOLERANCE), seed):
+        for shapes, share in zip((SMALL, MEDIUM), SHARES, strict=True):
+            each = int(np.ceil(count * share / styles[key[0]] / len(kinds.KINDS)))
+            yield Job(*key, dtype, shapes[turn % len(shapes)], each, seed)
+    for shape, dtype in itertools.product(RARE + LARGE, judge.TOLERANCE):
+        each = int(np.ceil(count / 10_000)) * (1 if shape in LARGE else 2)
+        yield Job("project", "large" if shape in LARGE else "plain", dtype, shape, each, seed)
+
+
+def by_conditions(job):
+    names, queries, points = kinds.sample(job.seed, job.each, *job.shape, job.dtype)
+    batch = jax.device_get(asm_jax.project(queries, points))
+    for i, name in enumerate(names):
+        solution = jax.tree.map(lambda x, i=i: x[i], batch)
+        ratio = judge.by_conditions(queries[i], points[i], solution)
+        detail = f"status {solution.status}, {ratio:.3g} times the allowed error"
+        yield trial.Verdict(f"{name} #{i}", "right" if ratio <= 1 else "wrong", detail, None)
+
+
+def run(job):
+    jax.config.update("jax_enable_x64", job.dtype == "float64")
+    if job.style == "large":
+        verdicts = list(by_conditions(job))
+    else:
+        subject = SUBJECTS[job.function, job.style]
+        verdicts = trial.run(subject, job.shape, job.each, job.dtype, job.seed)
+    jax.clear_caches()
+    return job, [verdict._replace(case=None) for verdict in verdicts]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--count", type=int, default=20_000, help="for each function and dtype")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--only", nargs="+", metavar="FUNCTION", help="leave out the others")
+    options = parser.parse_args()
+    chosen = list(jobs(options.count, options.seed))
+    chosen = [job for job in chosen if job.function in (options.only or [job.function])]
+    if not chosen:
+        parser.error(f"choose from {', '.join(dict.fromkeys(name for name, _ in SUBJECTS))}")
+
+    tally = collections.defaultdict(collections.Counter)
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        for job, verdicts in tqdm(pool.imap_unordered(run, chosen), total=len(chosen)):
+            name = job.function + (", large" if job.style == "large" else "")
+            for verdict in verdicts:
+                tally[name, job.dtype][verdict.outcome] += 1
+                if verdict.outcome.endswith("wrong"):
+                    tqdm.write(f"{job}: {verdict.name}, {verdict.outcome}: {verdict.detail}")
+    for group, counts in sorted(tally.items()):
+        print(*group, dict(sorted(counts.items())))
+    sys.exit(any(counts["wrong"] or counts["slope wrong"] for counts in tally.values()))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,181 @@
+"""Solve one seeded batch of awkward problems, and judge each answer and some derivatives."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from gmpy2 import mpq
+
+import asm_jax
+from tests import exact, kinds
+from tests.judge import ROUNDINGS, TOLERANCE, norm
+
+# A derivative is a second solve, on a face that is optimal to the final check's 32 roundings.
+SLOPE_TOLERANCE = 10
+SLOPE_ROUNDINGS = 32
+SLOPE_EVERY = 8
+STEP = mpq(1, 2**250)  # Of a difference quotient.
+SHAKES = 48
+
+
+class Truth(NamedTuple):
+    vector: np.ndarray  # Rational.
+    scale: float  # What errors are relative to.
+    smooth: bool = True  # Whether the derivative is promised.
+    may_refuse: bool = False  # Whether the docs allow `INACCURATE`.
+    literal: np.ndarray | None = None  # If `vector` has rows cancel, the answer without that.
+
+
+def shaken(rng, data, size):
+    """Each row moved by `size` of its length."""
+
+    def shake(x):
+        x = exact.floats(x)
+        lengths = norm(x)[..., None] / x.shape[-1] ** 0.5 if x.ndim and x.size else x
+        return exact.rational(size * (2 * rng.integers(2, size=x.shape) - 1) * lengths)
+
+    return [x + shake(x) for x in data]
+
+
+def shaken_gram(rng, data, size):
+    """Rounding the Gram matrix of `data[0]` can move its rows by the square root of that."""
+    rows, *rest = shaken(rng, data, size)
+    return [*shaken(rng, [rows], size**0.5 * rng.integers(2)), *rest]
+
+
+class Subject(NamedTuple):
+    """A function under test. `data` are its float inputs, and `extras` its masks and hints."""
+
+    draw: Callable  # (rng, query, points, dtype) -> (data, extras)
+    call: Callable  # (data, extras, solver) -> (the vector to judge, a solution or None)
+    truth: Callable  # (rational data, extras, solution, eps) -> Truth
+    # Other vectors that must be the same, such as a point rebuilt from its weights. Infinite ones
+    # stand for a condition that fails.
+    others: Callable = lambda data, extras, vector, solution: []
+    shake_slopes: Callable = shaken
+    differentiable: bool = True
+    # (data, extras, solution) -> masks that keep the returned face, whose derivative is promised.
+    face: Callable | None = None
+
+
+class Verdict(NamedTuple):
+    name: str
+    outcome: str  # right, sensitive, refused or wrong; for derivatives, with "slope " in front.
+    detail: str
+    case: Any  # Only a wrong one is kept.
+
+
+def run(subject, shape, each, dtype, seed=0, batch_size=None, only=kinds.KINDS, slopes=True):
+    rng = np.random.default_rng([seed, *shape])
+    drawn = [kind for kind in only for _ in range(each)]
+    problems = [subject.draw(rng, *kind(rng, *shape), dtype) for kind in drawn]
+    problems = [([np.asarray(x, dtype) for x in data], extras) for data, extras in problems]
+    data, extras = jax.tree.map(lambda *x: np.stack(x), *problems)
+    solver = asm_jax.Solver() if batch_size is None else asm_jax.Solver(batch_size=batch_size)
+    slopes &= subject.differentiable
+
+    def solve(data, extras):
+        if not slopes:
+            return *subject.call(data, extras, solver), None
+        vector, pullback, solution = jax.vjp(
+            lambda x: subject.call(x, extras, solver), data, has_aux=True
+        )
+        return vector, solution, pullback(jnp.asarray(cotangent(vector), dtype))[0]
+
+    leaves, structure = jax.tree.flatten(jax.device_get(jax.jit(jax.vmap(solve))(data, extras)))
+    verdicts = []
+    for i, (kind, problem) in enumerate(zip(drawn, problems, strict=True)):
+        vector, solution, gradient = jax.tree.unflatten(structure, [x[i] for x in leaves])
+        case, name = Case(subject, *problem, solution, dtype), f"{kind.__name__} #{i}"
+        found = {"": case.judge(vector)}
+        if slopes and i % SLOPE_EVERY == 0 and found[""][0] in ("right", "sensitive"):
+            found["slope "] = case.judge_slope(gradient)
+            if found["slope "][0] == "wrong" and subject.face is not None:
+                masks = problem[1] | subject.face(*problem, solution)
+                outcome, detail = Case(subject, problem[0], masks, solution, dtype).judge_slope(
+                    gradient
+                )
+                found["slope "] = "wrong" if outcome == "wrong" else "of the face", detail
+        for prefix, (outcome, detail) in found.items():
+            kept = (*problem, vector, solution) if outcome == "wrong" else None
+            verdicts.append(Verdict(name, prefix + outcome, detail, kept))
+    return verdicts
+
+
+def cotangent(vector):
+    return np.round(64 * np.cos(1 + 2 * np.arange(len(vector)))) / 64
+
+
+class Case:
+    def __init__(self, subject, data, extras, solution, dtype):
+        self.subject, self.extras, self.solution = subject, extras, solution
+        self.floats, self.data = data, [exact.rational(x) for x in data]
+        self.eps = float(np.finfo(dtype).eps)
+        self.tolerance = TOLERANCE[dtype]
+        self.truth = self.truth_at(self.data)
+
+    def truth_at(self, data):
+        return self.subject.truth(data, self.extras, self.solution, self.eps)
+
+    def nearby(self, roundings, shake=shaken):
+        rng = np.random.default_rng(0)
+        return (shake(rng, self.data, roundings * self.eps) for _ in range(SHAKES))
+
+    def judge(self, vector):
+        status = 0 if self.solution is None else self.solution.status
+        if status != 0:
+            excused = status == asm_jax.Status.INACCURATE and self.truth.may_refuse
+            return "refused" if excused else "wrong", f"status {status}"
+        data = [x.astype(float) for x in self.floats]
+        vector, truths = vector.astype(float), (self.truth.vector, self.truth.literal)
+        found = [vector, *self.subject.others(data, self.extras, vector, self.solution)]
+        truths = [exact.floats(x) for x in truths if x is not None]
+        error = min(np.max([norm(x - truth) for x in found]) for truth in truths)
+        moves = (
+            norm(exact.floats(self.truth_at(x).vector - self.truth.vector))
+            for x in self.nearby(ROUNDINGS)
+        )
+        return _outcome(error, self.tolerance * self.truth.scale, moves)
+
+    def judge_slope(self, gradient):
+        """Along one direction, which moves each row in proportion to its length."""
+        if not all(np.isfinite(x).all() for x in gradient):
+            return "wrong", "not finite"
+        moved = shaken(np.random.default_rng(1), self.data, 1.0)
+        direction = [a - b for a, b in zip(moved, self.data, strict=True)]
+
+        def slope(data, step=STEP):
+            here = self.truth if data is self.data else self.truth_at(data)
+            there = self.truth_at([x + step * v for x, v in zip(data, direction, strict=True)])
+            change = exact.floats((there.vector - here.vector) / step)
+            return change if here.smooth and there.smooth else np.full_like(change, np.inf)
+
+        truth = slope(self.data)
+        if not np.isfinite(truth).all():
+            return "sensitive", ""
+        found = sum(np.sum(g * exact.floats(v)) for g, v in zip(gradient, direction, strict=True))
+        error = abs(found - cotangent(truth) @ truth)
+        allowed = SLOPE_TOLERANCE * self.tolerance * (self.truth.scale + norm(truth))
+
+        def moves():
+            # Where several faces meet, the returned one need not be among those that are tried.
+            factor = 4 * norm(cotangent(truth))
+            yield factor * norm(slope(self.data, -STEP) - truth)
+            for data in self.nearby(SLOPE_ROUNDINGS, self.subject.shake_slopes):
+                yield factor * norm(slope(data) - truth)
+
+        return _outcome(error, allowed, moves())
+
+
+def _outcome(error, allowed, moves):
+    """`moves` are how far the exact answer goes when the input is rounded otherwise."""
+    if error <= allowed:
+        return "right", ""
+    if np.isfinite(error):
+        for move in moves:
+            allowed = max(allowed, move)
+            if error <= allowed:
+                return "sensitive", ""
+    return "wrong", f"error {error:.3g}, allowed {allowed:.3g}"
