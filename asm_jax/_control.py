@@ -1,4 +1,9 @@
-"""Control flow over pytrees that keeps its types under `vmap` and `shard_map`."""
+"""Control flow that stays cheap under `vmap`, and keeps its types under `shard_map`.
+
+`vmap` of a loop selects between the old and the new carry at every step, unless the condition is
+the same for the whole batch. So our loops run while it holds `anywhere`, and are written so that a
+problem which has finished takes steps that change nothing. The batch then advances in lock step.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import reduce
@@ -6,10 +11,19 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 T = TypeVar("T")
+
+
+@custom_vmap
+def anywhere(flag: Array) -> Array:
+    """`flag`, or under `vmap` whether it holds for any problem of the batch."""
+    return flag
+
+
+anywhere.def_vmap(lambda size, mapped, flags: (anywhere(jnp.any(flags, 0)), False))
 
 
 def select(where: Array, chosen: T, other: T) -> T:
@@ -18,18 +32,19 @@ def select(where: Array, chosen: T, other: T) -> T:
 
 def witness(data: Any) -> Array:
     """A meaningless boolean that depends on every array in `data`."""
-    corners = (x[(0,) * x.ndim].astype(bool) for x in jax.tree.leaves(data) if x.size)
-    return reduce(jnp.logical_xor, corners)
+    corners = (x[(0,) * x.ndim].astype(bool) for x in jax.tree.leaves(data) if 0 not in x.shape)
+    return reduce(jnp.logical_xor, corners, jnp.bool_(False))
 
 
 def varying(tree: T, data: Any) -> T:
-    """`tree`, typed as depending on `data`. XLA compiles it to nothing.
+    """`tree`, typed as depending on `data`. It compiles to nothing.
 
     Under `shard_map` a loop's carry must vary over the same devices before a step as after.
     """
-    if jax.sharding.get_abstract_mesh().empty:
-        return tree
-    return select(witness(data), tree, tree)
+    mesh = jax.sharding.get_abstract_mesh()
+    if mesh.explicit_axes:
+        return select(witness(data), tree, tree)
+    return select(anywhere(witness(data)), tree, tree) if mesh.manual_axes else tree
 
 
 def repeat(
@@ -56,7 +71,7 @@ def over_batch(function: Callable[..., T], arrays: Sequence[Any], ranks: Sequenc
     leads: list[Any] = [
         () if x is None else x.shape[: x.ndim - r] for x, r in zip(arrays, ranks, strict=True)
     ]
-    batch = np.broadcast_shapes(*leads)
+    batch = jnp.broadcast_shapes(*leads)
     if not batch:
         return function(*arrays)
     count = batch[0]

@@ -1,6 +1,6 @@
-"""The one problem that every list of points becomes, and its answer."""
+"""The one problem that every function reduces to, the linear system of its face, and answers."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,26 +9,17 @@ from jax import Array
 from asm_jax._arrays import matmul
 
 
-class Problem(eqx.Module):
-    """Minimise ½‖query − weights @ points‖² + ½ ridge ‖weights‖² + cost · weights.
+class Objective(eqx.Module):
+    """½‖query − weights @ points‖² + ½ ridge ‖weights‖² + cost · weights.
 
-    The weights are non-negative and, unless `cone`, sum to 1. `hint` is a warm start. If
-    `tangent`, they are instead a change of the weights `hint` within their face: of any sign,
-    and with sum 0 unless `cone`. That is the linear system behind every derivative.
-
-    `curvature` is a matrix of zeros that is added to `points @ points.T`. Where the points are
-    only a factor of the caller's Gram matrix, it carries that matrix's derivative.
+    Unless `cone`, the weights' sum is fixed.
     """
 
     points: Array
     query: Array | None = None  # The origin.
-    mask: Array | None = None
     ridge: Array | None = None
     cost: Array | None = None
-    hint: Array | None = None
-    curvature: Array | None = None
     cone: bool = eqx.field(static=True, default=False)
-    tangent: bool = eqx.field(static=True, default=False)
 
     @property
     def target(self) -> Array:
@@ -36,35 +27,57 @@ class Problem(eqx.Module):
             jnp.zeros(self.points.shape[1], self.points.dtype) if self.query is None else self.query
         )
 
-    @property
-    def needs_point(self) -> bool:
-        """Without a query the point is minus the residual. With one, that would lose digits."""
-        return self.query is not None and not self.tangent
-
-    @property
-    def kept(self) -> Array:
-        """Which points may have weight."""
-        if self.tangent and self.hint is not None:
-            return self.hint > 0
-        return jnp.ones(len(self.points), bool) if self.mask is None else self.mask
-
-    @property
-    def rows(self) -> Array:
-        """The points, with whatever the mask drops made harmless."""
-        return self.points if self.mask is None else jnp.where(self.mask[:, None], self.points, 0)
-
     def slopes(self, weights: Array, residual: Array, unit: Array | float = 1) -> Array:
         """How fast the objective falls along each weight. Like `residual`, it is over `unit`."""
-        slopes = matmul(self.rows, residual)
+        slopes = matmul(self.points, residual)
         if self.ridge is not None:
             slopes -= self.ridge / unit * weights
         return slopes if self.cost is None else slopes - self.cost / unit
 
 
+class Problem(Objective):
+    """Minimise the objective over weights that are non-negative and, unless `cone`, sum to 1.
+
+    A point that `mask` drops has no weight. It must be finite: see `_masking.py`.
+    """
+
+    mask: Array | None = None
+    weight_sum: ClassVar[int] = 1
+
+    @property
+    def kept(self) -> Array:
+        return jnp.ones(len(self.points), bool) if self.mask is None else self.mask
+
+
+class System(Objective):
+    """Minimise the objective over changes to the weights `base` that stay within their face.
+
+    A change has any sign and, unless `cone`, sum 0. So this is a linear system, the one behind
+    every derivative.
+    """
+
+    base: Array = eqx.field(kw_only=True)
+    weight_sum: ClassVar[int] = 0
+
+    @property
+    def kept(self) -> Array:
+        return self.base > 0
+
+
 class Answer(NamedTuple):
+    """To a `Problem`."""
+
     weights: Array  # (m,)
-    point: Array | None  # (n,), if the problem `needs_point`.
+    point: Array | None  # (n,). Without a query it is None, being minus the residual.
     residual: Array  # (n,): query − point.
     unit: Array  # A length on the scale of the face and the residual.
     status: Array
     steps: Array
+
+
+class Change(NamedTuple):
+    """The solution of a `System`."""
+
+    weights: Array
+    residual: Array
+    status: Array

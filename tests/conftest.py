@@ -31,6 +31,12 @@ def defaults():
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _release_compiled_code():
+def _compiled_code(request):
+    """Machine code is optimised only in the modules that judge rounding or run for long.
+
+    The others get the same XLA program, in a third of the time to compile.
+    """
+    optimised = getattr(request.module, "OPTIMISED", False)
+    jax.config.update("jax_disable_most_optimizations", not optimised)
     yield
     jax.clear_caches()

@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import scipy.optimize
 
 from tests import judge
 
@@ -39,6 +40,14 @@ def assert_exact(names, queries, points, solutions, ridges=None, **options):
         if not ratio <= 1:
             wrong.append((i, names[i], int(solution.status), ratio))
     assert not wrong
+
+
+def by_nnls(query, points):
+    lifted = np.vstack([(points - query).T, np.ones(len(points))])
+    weights = scipy.optimize.nnls(
+        lifted, np.eye(1, len(lifted), len(lifted) - 1)[0], maxiter=10**5
+    )[0]
+    return weights @ points / weights.sum()
 
 
 def finite_difference(function, x, step=1e-6):

@@ -8,14 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import asm_jax
 from tests import exact, kinds
-from tests.helpers import assert_close, assert_exact, each
+from tests.helpers import assert_close, assert_exact, by_nnls, each
 
-BATCH, M, N = 84, 7, 4
+BATCH, M, N = 44, 7, 4
 
 
 def collectives(compiled):
@@ -107,6 +108,65 @@ def other_sets():
             assert [x.sharding.spec[0] for x in lowered.out_info] == ["batch", None]
 
 
+def in_chunks():
+    """A `batch_size` takes a part of every shard, so it gathers nothing either."""
+    solver = asm_jax.Solver(batch_size=12)
+    gradient = jax.grad(lambda x: jnp.sum(asm_jax.min_norm_point(x, solver=solver).point ** 2))
+    check_gradient(gradient, mesh_of(AxisType.Auto))
+
+
+def placed(x, *spec):
+    """On `jax.make_mesh`'s default mesh, which is not set."""
+    return jax.device_put(x, NamedSharding(jax.make_mesh((4,), ("batch",)), P(*spec)))
+
+
+def mesh_not_set():
+    check_gradient(jax.grad(loss), mesh_of(AxisType.Explicit))
+    points, query = batch()[:8, 0], np.full(N, 3.0)
+    point, _, distance = exact.project(query, points)
+    for spec in (), ("batch",), (None, "batch"):
+        assert_close(asm_jax.project(query, placed(points, *spec)).point, point)
+    gradient = jax.grad(lambda q: asm_jax.project(q, points).distance)(placed(query, "batch"))
+    assert_close(gradient, (query - point) / distance)
+    tree = asm_jax.optim.projection_convex_hull(placed(query, "batch"), placed(points, "batch"))
+    assert tree.sharding.spec == P("batch")
+    assert_close(tree, point)
+
+
+def sharded_problems():
+    """Each function takes one problem whose own axes are sharded."""
+    points, query = batch()[:8, 0], np.full(N, 3.0)
+    point, weights, distance = exact.project(query, points)
+    rows, columns = placed(points, "batch"), placed(points, None, "batch")
+    assert_close(asm_jax.hull_distance(rows, placed(query[None], None, "batch")).distance, distance)
+    gram = placed((points - query) @ (points - query).T, "batch")
+    assert_close(asm_jax.simplex_qp(gram).weights, weights, 1e-7)
+    assert_close(asm_jax.trace(columns - query[None]).solution.point, point - query)
+    cube = asm_jax.project_oracle(placed(query, "batch"), lambda d: -jnp.sign(d))
+    assert_close(cube.point, np.ones(N))
+
+
+def throwing():
+    def solve(points):
+        return asm_jax.min_norm_point(points, solver=asm_jax.Solver(throw=True)).distance
+
+    mesh, points = mesh_of(AxisType.Explicit), batch()
+    mapped = jax.shard_map(solve, mesh=mesh, in_specs=P("batch"), out_specs=P("batch"))
+    expected = np.array([exact.project(np.zeros(N), x)[2] for x in points])
+    spoilt = np.where(np.arange(BATCH)[:, None, None] == 5, np.nan, points)
+    for function in jax.jit(mapped), jax.jit(solve):
+        assert_close(function(placed(points, "batch")), expected)
+        with pytest.raises(Exception, match="NONFINITE"):
+            jax.block_until_ready(function(placed(spoilt, "batch")))
+
+
+def long_lists_and_rows():
+    for shape in (4, 5000, 3), (4, 3, 70_000):
+        points = np.random.default_rng(0).standard_normal(shape) + 5
+        expected = np.stack([by_nnls(0, x) for x in points])
+        assert_close(asm_jax.min_norm_point(placed(points, "batch")).point, expected)
+
+
 def aggregators():
     gradients = {"w": np.tile([[-4.0, 1, 1], [6, 1, 1]], 400).reshape(2, 400, 3)}
     for kind, aggregator, expected in (
@@ -114,13 +174,13 @@ def aggregators():
         (AxisType.Explicit, asm_jax.optim.upgrad(), np.array([50, 325, 325]) / 171),
         (AxisType.Explicit, asm_jax.optim.cagrad(), [0.18350342, 1.20412415, 1.20412415]),
     ):
-        with jax.set_mesh(mesh_of(kind)):
-            sharded = jax.device_put(gradients, P(None, "batch"))
-            compiled = jax.jit(aggregator.update).lower(sharded, optax.EmptyState()).compile()
-            assert 0 < max(size for _, size in collectives(compiled)) <= 4
-            assert_close(
-                compiled(sharded, optax.EmptyState())[0]["w"], np.tile(expected, (400, 1)), 1e-8
-            )
+        sharded = jax.device_put(gradients, NamedSharding(mesh_of(kind), P(None, "batch")))
+        compiled = jax.jit(aggregator.update).lower(sharded, optax.EmptyState()).compile()
+        assert 0 < max(size for _, size in collectives(compiled)) <= 4
+        direction = compiled(sharded, optax.EmptyState())[0]["w"]
+        assert_close(direction, np.tile(expected, (400, 1)), 1e-8)
+    tasks = placed(np.array([[-4.0, 1, 1], [6, 1, 1], [0, 2, 2], [1, 3, 1]]), "batch")
+    assert_close(asm_jax.optim.mgda().update(tasks, optax.EmptyState())[0], np.array([0, 1, 1]))
 
 
 def distributed():
@@ -133,4 +193,5 @@ def distributed():
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", 1 if sys.argv[1] == "distributed" else 4)
+    jax.config.update("jax_disable_most_optimizations", True)
     globals()[sys.argv[1]]()

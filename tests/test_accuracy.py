@@ -8,6 +8,8 @@ import asm_jax
 from tests import exact, judge, kinds
 from tests.helpers import assert_close, assert_exact, each
 
+OPTIMISED = True
+
 
 def test_the_reference_gives_a_closed_form():
     point, weights, distance = exact.project([2.0, 1.0], [[0.0, 0.0], [2.0, 0.0], [0.0, 2.0]])

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+OPTIMISED = True
+
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 # The arguments, a pattern for some of the printed figures, and what must hold of them.

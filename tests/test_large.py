@@ -7,17 +7,9 @@ import scipy.optimize
 
 import asm_jax
 from asm_jax import Solver, Status
-from tests.helpers import assert_close
+from tests.helpers import assert_close, by_nnls
 
 QUERY = np.array([0.3, -0.2, 0.1, 0.2, -3.0])
-
-
-def by_nnls(query, points):
-    lifted = np.vstack([(points - query).T, np.ones(len(points))])
-    weights = scipy.optimize.nnls(
-        lifted, np.eye(1, len(lifted), len(lifted) - 1)[0], maxiter=10**5
-    )[0]
-    return weights @ points / weights.sum()
 
 
 @pytest.fixture(scope="module")

@@ -23,7 +23,11 @@ def exit_codes(*processes):
             process.kill()
 
 
-@pytest.mark.parametrize("check", ["automatic", "explicit", "manual", "other_sets", "aggregators"])
+CHECKS = ["automatic", "in_chunks", "explicit", "manual", "mesh_not_set", "other_sets"]
+CHECKS += ["sharded_problems", "throwing", "long_lists_and_rows", "aggregators"]
+
+
+@pytest.mark.parametrize("check", CHECKS)
 def test_four_devices(check):
     assert exit_codes(start("-m", "tests.sharded", check)) == [0]
 

@@ -4,20 +4,22 @@ import pytest
 
 from tests.stress import SUBJECTS, trial
 
+OPTIMISED = True
+
 SLICE = [
-    ("project", "ridged", "float32"),
-    ("project_cone", "plain", "float32"),
-    ("project_cone", "masked", "float64"),
-    ("simplex_qp", "definite", "float32"),
-    ("hull_distance", "masked", "float32"),
-    ("project_oracle", "plain", "float32"),
-    ("cagrad", "plain", "float32"),
-    ("upgrad", "plain", "float32"),
+    ("project", "ridged", "float32", 10**6),
+    ("project_cone", "plain", "float32", None),
+    ("project_cone", "masked", "float64", 37),
+    ("simplex_qp", "definite", "float32", None),
+    ("hull_distance", "masked", "float32", 37),
+    ("project_oracle", "plain", "float32", None),
+    ("cagrad", "plain", "float32", None),
+    ("upgrad", "plain", "float32", None),
 ]
 
 
-@pytest.mark.parametrize(("function", "style", "dtype"), SLICE)
-def test_no_answer_is_wrong(function, style, dtype):
-    verdicts = trial.run(SUBJECTS[function, style], (6, 4), 8, dtype)
+@pytest.mark.parametrize(("function", "style", "dtype", "batch_size"), SLICE)
+def test_no_answer_is_wrong(function, style, dtype, batch_size):
+    verdicts = trial.run(SUBJECTS[function, style], (6, 4), 8, dtype, batch_size=batch_size)
     assert [x[:3] for x in verdicts if x.outcome.endswith("wrong")] == []
     assert {"right", "slope right"} <= {x.outcome for x in verdicts}

@@ -7,7 +7,6 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 from jaxtyping import jaxtyped
 
@@ -87,46 +86,6 @@ def test_one_compilation_for_each_shape(caplog):
         assert "Compiling" not in caplog.text
         asm_jax.min_norm_point(points[:1], ridge=0.2)
         assert caplog.text.count("Compiling") == 1
-
-
-def everything(points):
-    """A loss through each function."""
-    query = points[0] / 2
-    pair = asm_jax.hull_distance(points, -points)
-    oracle = asm_jax.project_oracle(
-        query, lambda d: points[jnp.argmin(jnp.sum(points * d[None], 1))]
-    )
-    aggregators = asm_jax.optim.mgda(), asm_jax.optim.cagrad(), asm_jax.optim.upgrad()
-    parts = [
-        asm_jax.project(query, jnp.stack([points, 2 * points]), ridge=0.1).point,
-        asm_jax.project_cone(query, points).weights,
-        asm_jax.simplex_qp(jnp.inner(points, points, precision="highest"), points[:, 0]).weights,
-        pair.point_a + oracle.point,
-        *(x.update(points[:5], optax.EmptyState())[0] for x in aggregators),
-    ]
-    return sum(jnp.sum(x**2) for x in parts)
-
-
-@pytest.mark.parametrize("platform", ["cpu", "cuda", "tpu"])
-def test_lowering_keeps_the_highest_precision(platform):
-    traced = jax.jit(jax.value_and_grad(everything)).trace(problem(0, 20, 40, "float32")[1])
-    text = traced.lower(lowering_platforms=(platform,)).as_text()
-    products = [line for line in text.splitlines() if "dot_general" in line]
-    assert len(products) > 50
-    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
-    assert "custom_call" not in text
-
-
-def test_export():
-    function = jax.jit(jax.value_and_grad(lambda x: jnp.sum(asm_jax.min_norm_point(x).point ** 2)))
-    batch = np.stack([POINTS, POINTS + 1])
-    exported = jax.export.export(function, platforms=("cpu", "cuda", "tpu"))(batch)
-    value, gradient = exported.call(batch)
-    answers = [exact.project(np.zeros(N), x) for x in batch]
-    assert_close(value, sum(distance**2 for *_, distance in answers))
-    assert_close(
-        gradient, np.array([2 * np.outer(weights, point) for point, weights, _ in answers])
-    )
 
 
 def test_clean_input_makes_no_nan():

@@ -64,7 +64,7 @@ class Arguments:
                 wanted += f" with {axis} = {self.sizes[axis]}"
                 raise ValueError(f"{given}, but must have shape {wanted} to match {origin}.")
         try:
-            self._batch = np.broadcast_shapes(self._batch, x.shape[:rank])
+            self._batch = jnp.broadcast_shapes(self._batch, x.shape[:rank])
         except ValueError:
             raise ValueError(
                 f"{given}, and its batch axes {x.shape[:rank]} do not broadcast with the "

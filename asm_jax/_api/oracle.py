@@ -12,6 +12,7 @@ from jax import Array, lax
 from asm_jax._api.capture import Program, captured
 from asm_jax._api.conversion import Input, array
 from asm_jax._api.inputs import Arguments
+from asm_jax._api.placement import on_their_mesh, whole
 from asm_jax._api.results import OracleSolution, delivered, flagged, reported_gap
 from asm_jax._api.solver import DEFAULT, Solver, limits_of
 from asm_jax._arrays import argmax, matmul, take
@@ -78,10 +79,12 @@ def project_oracle(
                 f"`oracle` returned shape {found.shape}, but must return one vertex of the "
                 f"query's shape {direction.shape}."
             )
-        return jnp.asarray(found, direction.dtype)
+        return whole(jnp.asarray(found, direction.dtype))
 
-    program, arrays = captured(vertex, held, query)
-    return _solve(query, arrays, warm, program, limits, solver, given.dtype)
+    with on_their_mesh((query, held, warm)):
+        query, held, warm = whole((query, held, warm))
+        program, arrays = captured(vertex, held, query)
+        return _solve(query, arrays, warm, program, limits, solver, given.dtype)
 
 
 @partial(jax.jit, static_argnums=(3, 4, 5, 6))
@@ -96,9 +99,7 @@ def _solve(
 ) -> OracleSolution:
     ask = partial(program, arrays)
 
-    def peek(direction: Array) -> Array:
-        return lax.stop_gradient(ask(direction))
-
+    peek = partial(program, lax.stop_gradient(arrays))
     fixed_query, warm = lax.stop_gradient((query, warm))
     (basis, residual, status, steps), unit = oracles.solve(fixed_query, peek, warm, limits)
 
@@ -112,7 +113,7 @@ def _solve(
     status = jnp.where(finite, status, Status.NONFINITE.value)
 
     answer = Answer(basis.weights, matmul(basis.weights, vertices), residual, unit, status, steps)
-    face = Problem(vertices, query, held)
+    face = Problem(vertices, query, mask=held)
     weights, point, distance = differentiable(face, answer, limits, solver.autodiff)
     solution = OracleSolution(
         status=status,

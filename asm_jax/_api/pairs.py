@@ -9,10 +9,11 @@ from jax import Array, lax
 
 from asm_jax._api.conversion import Input
 from asm_jax._api.inputs import Arguments
-from asm_jax._api.results import PairSolution, delivered, flagged, reported_gap
+from asm_jax._api.placement import solve_each
+from asm_jax._api.results import PairSolution, flagged, reported_gap
 from asm_jax._api.solver import DEFAULT, Solver, limits_of
 from asm_jax._arrays import dot, matmul, positions
-from asm_jax._control import over_batch, varying
+from asm_jax._control import varying
 from asm_jax._derivative import differentiable
 from asm_jax._method.loop import Limits
 from asm_jax._method.pairs import Hull
@@ -77,7 +78,7 @@ def _solve(arrays: Any, limits: Limits, solver: Solver, dtype: Any) -> PairSolut
         warm = None if labels is None else Mixture(labels, weights)
         return _solution(Hull(a, mask_a), Hull(b, mask_b), warm, limits, solver)
 
-    return delivered(over_batch(one, arrays, (2, 2, 1, 1, 2, 1)), dtype, solver)
+    return solve_each(one, arrays, (2, 2, 1, 1, 2, 1), dtype, solver)
 
 
 def _solution(
@@ -87,7 +88,7 @@ def _solution(
     held = basis.weights > 0
     # An explicit mesh cannot gather from a shared hull unless that is typed as part of the batch.
     from_a, from_b = (varying(x.points, held)[basis.labels[:, i]] for i, x in enumerate((a, b)))
-    face = Problem(from_a - from_b, mask=held)
+    face = Problem(jnp.where(held[:, None], from_a - from_b, 0), mask=held)
     answer = Answer(basis.weights, None, residual, unit, status, steps)
     weights, _, distance = differentiable(face, answer, limits, solver.autodiff)
 
@@ -99,7 +100,7 @@ def _solution(
         return flagged(jnp.sum(shares, 0), status)
 
     def top(hull: Hull, direction: Array) -> Array:
-        return jnp.max(jnp.where(hull.kept, matmul(hull.rows, direction), -jnp.inf))
+        return jnp.max(jnp.where(hull.kept, matmul(hull.points, direction), -jnp.inf))
 
     direction = residual / unit
     reach = top(a, direction) + top(b, -direction)

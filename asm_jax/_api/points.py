@@ -9,11 +9,12 @@ from jax import Array, lax
 
 from asm_jax._api.conversion import Input
 from asm_jax._api.inputs import Arguments
-from asm_jax._api.results import Solution, delivered, demoted, flagged, reported_gap
+from asm_jax._api.placement import solve_each
+from asm_jax._api.results import Solution, demoted, flagged, reported_gap
 from asm_jax._api.solver import DEFAULT, Solver, limits_of
 from asm_jax._arrays import dot, length
-from asm_jax._control import over_batch
 from asm_jax._derivative import Projection, differentiable
+from asm_jax._masking import harmless, spoilt
 from asm_jax._method.loop import Limits
 from asm_jax._problem import Answer, Problem
 from asm_jax._search.plan import search
@@ -110,13 +111,15 @@ def _call(
 @partial(jax.jit, static_argnums=(1, 2, 3, 4))
 def _solve(arrays: Any, cone: bool, limits: Limits, solver: Solver, dtype: Any) -> Solution:
     def one(points: Array, query: Any, mask: Any, ridge: Any, hint: Any) -> Solution:
-        problem = Problem(points, query, mask, ridge, cone=cone)
-        answer = search(Problem(points, query, mask, ridge, hint=hint, cone=cone), limits)
+        points, hidden = harmless(points, mask)
+        problem = Problem(points, query, ridge, mask=mask, cone=cone)
+        answer = search(problem, hint, limits)
+        answer = answer._replace(status=spoilt(answer.status, hidden))
         if cone:
             answer = answer._replace(status=demoted(answer.status, _agrees(problem, answer, dtype)))
         return solution(problem, answer, differentiable(problem, answer, limits, solver.autodiff))
 
-    return delivered(over_batch(one, arrays, (2, 1, 1, 0, 1)), dtype, solver)
+    return solve_each(one, arrays, (2, 1, 1, 0, 1), dtype, solver)
 
 
 def solution(problem: Problem, answer: Answer, projection: Projection) -> Solution:
@@ -142,7 +145,7 @@ def _agrees(problem: Problem, answer: Answer, dtype: Any) -> Array:
     sizes = jnp.where(
         answer.weights > 0, jnp.maximum(answer.weights, float(jnp.finfo(dtype).tiny)), 0
     )
-    rounding = eps * length(sizes * length(problem.rows))
+    rounding = eps * length(jnp.where(sizes > 0, sizes * length(problem.points), 0))
     defect = length(problem.target - answer.point - answer.residual)
     return jnp.maximum(defect, rounding) <= eps**0.5 * length(problem.target)
 
@@ -152,5 +155,5 @@ def _gap(problem: Problem, answer: Answer) -> Array:
     if problem.cone:
         slopes = jnp.where(answer.weights > 0, jnp.abs(slopes), slopes)
     else:
-        slopes -= dot(answer.weights, slopes)
+        slopes -= dot(answer.weights, jnp.where(problem.kept, slopes, 0))
     return jnp.max(jnp.where(problem.kept, slopes, 0)) * answer.unit

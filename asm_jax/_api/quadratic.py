@@ -1,6 +1,5 @@
 """A convex quadratic over the simplex: the hull problem for a factor of its Gram matrix."""
 
-import dataclasses
 from functools import partial
 from typing import Any
 
@@ -10,15 +9,16 @@ from jax import Array, lax
 
 from asm_jax._api.conversion import Input, working_dtype
 from asm_jax._api.inputs import Arguments
-from asm_jax._api.results import QPSolution, delivered, demoted, flagged, reported_gap
+from asm_jax._api.placement import solve_each
+from asm_jax._api.results import QPSolution, demoted, flagged, reported_gap
 from asm_jax._api.solver import DEFAULT, Solver, limits_of
 from asm_jax._arrays import finite_or_zero, matmul, nonzero
-from asm_jax._control import over_batch
 from asm_jax._derivative import differentiable
+from asm_jax._linear.cholesky import cholesky
+from asm_jax._masking import shown
 from asm_jax._method import tolerance
 from asm_jax._method.loop import Limits
 from asm_jax._problem import Problem
-from asm_jax._search.cholesky import cholesky
 from asm_jax._search.plan import search
 from asm_jax._status import Status
 
@@ -45,7 +45,8 @@ def simplex_qp(
         gram: Shape `(..., m, m)`. Its symmetric part counts, and must be positive semidefinite to
             rounding error, or the status is `INACCURATE`. It may be singular.
         linear: Shape `(..., m)`, or None for 0. An entry of +∞ drops its row, as `mask` does.
-        mask: Booleans of shape `(..., m)`; `True` keeps a row and its column.
+        mask: Booleans of shape `(..., m)`; `True` keeps a row and its column. A `gram` that
+            a batch shares must be semidefinite on all the rows that any problem keeps.
         warm_start: Earlier `weights`. A bad one costs time, and never changes the value.
         solver: The settings.
 
@@ -70,7 +71,7 @@ def simplex_qp(
 @partial(jax.jit, static_argnums=(1, 2, 3, 4))
 def _solve(arrays: Any, limits: Limits, solver: Solver, dtype: Any, rounding: float) -> QPSolution:
     one = partial(_one, limits, solver, rounding)
-    return delivered(over_batch(one, arrays, (2, 1, 1, 1)), dtype, solver)
+    return solve_each(one, arrays, (2, 1, 1, 1), dtype, solver)
 
 
 def _one(
@@ -79,33 +80,42 @@ def _one(
     kept = jnp.ones(len(gram), bool) if mask is None else mask
     if linear is not None:
         kept &= linear != jnp.inf
-    gram = jnp.where(kept[:, None] & kept[None], gram / 2 + gram.T / 2, 0)
+    # A matrix that problems share is factorised once, on the rows that any of them keeps.
+    gram, rows_used = gram / 2 + gram.T / 2, shown(finite_or_zero(gram), kept)
+    gram = jnp.where(rows_used[:, None] & rows_used[None], gram, 0)
     cost = jnp.zeros_like(gram[0]) if linear is None else jnp.where(kept, linear, 0)
-    finite = jnp.all(jnp.isfinite(gram)) & jnp.all(jnp.isfinite(cost))
+    flags = kept.astype(gram.dtype)
+    finite = matmul(flags, matmul((~jnp.isfinite(gram)).astype(gram.dtype), flags)) == 0
+    finite &= jnp.all(jnp.isfinite(cost))
     gram, cost = finite_or_zero(gram), finite_or_zero(cost)
 
     # Neither a shift of the costs nor a common scale changes the weights.
-    scale = lax.stop_gradient(jnp.max(jnp.abs(gram)))
+    scale = nonzero(lax.stop_gradient(jnp.max(jnp.abs(gram))))
+    own = lax.stop_gradient(jnp.max(jnp.where(kept, jnp.abs(jnp.diagonal(gram)), 0)))
     least = lax.stop_gradient(jnp.min(jnp.where(kept, cost, jnp.max(cost))))
     cost -= least
-    # No slope of the quadratic exceeds `scale`, so a row that costs much more never has weight.
-    affordable = kept & (cost / 4 <= scale)
-    scale, cost = nonzero(scale), jnp.where(affordable, cost, 0)
+    # No slope of the quadratic exceeds `own`, so a row that costs much more never has weight.
+    affordable = kept & (cost / 4 <= own)
+    cost = jnp.where(affordable, cost, 0)
     unit_gram, unit_cost = gram / scale, cost / scale
 
-    rows = cholesky(unit_gram)
+    rows = cholesky(unit_gram, limits.batch_size)
     problem = Problem(rows, mask=affordable, cost=unit_cost)
     if linear is None:
         problem = Problem(rows, mask=mask)
-    answer = search(dataclasses.replace(problem, hint=hint), limits)
+    answer = search(problem, hint, limits)
     fixed = lax.stop_gradient((unit_gram, unit_cost))
-    status = demoted(answer.status, _optimal(*fixed, problem, answer.weights, limits, rounding))
+    misfit = jnp.abs(fixed[0] - matmul(rows, rows.T))
+    fits = jnp.max(jnp.where(kept[:, None] & kept[None], misfit, 0)) <= rounding * (own / scale)
+    # Beside the rows of another problem, this one's could have vanished.
+    fits &= (own == 0) | (own / scale >= float(jnp.finfo(own.dtype).tiny) ** 0.5)
+    status = demoted(
+        answer.status, fits & _optimal(*fixed, misfit, problem, answer.weights, limits)
+    )
     status = jnp.where(finite, status, Status.NONFINITE.value)
 
-    problem = dataclasses.replace(problem, curvature=unit_gram - lax.stop_gradient(unit_gram))
-    weights = differentiable(
-        problem, answer._replace(status=status), limits, solver.autodiff
-    ).weights
+    answer, curvature = answer._replace(status=status), unit_gram - lax.stop_gradient(unit_gram)
+    weights = differentiable(problem, answer, limits, solver.autodiff, curvature).weights
     pull = matmul(gram, weights)
     slopes = pull + cost
     gap = matmul(weights, slopes) - jnp.min(jnp.where(affordable, slopes, jnp.inf))
@@ -120,14 +130,13 @@ def _one(
 
 
 def _optimal(
-    gram: Array, cost: Array, problem: Problem, weights: Array, limits: Limits, rounding: float
+    gram: Array, cost: Array, misfit: Array, problem: Problem, weights: Array, limits: Limits
 ) -> Array:
-    """Whether the factor is one of the caller's `gram`, and the weights are optimal for that."""
-    misfit = jnp.abs(gram - matmul(problem.points, problem.points.T))
+    """Whether the weights are optimal for the caller's `gram`, which the factor has `misfit`."""
     slopes = matmul(gram, weights) + cost
     lengths = jnp.sqrt(jnp.abs(jnp.diagonal(gram)))
     sizes = lengths * matmul(weights, lengths) + cost
     own = ROUNDING * len(gram) ** 0.5 * tolerance.eps(gram)
     allowed = max(own, 4 * limits.rtol) * sizes + matmul(misfit, weights)
     level = matmul(weights, slopes - allowed)
-    return (jnp.max(misfit) <= rounding) & jnp.all((slopes + allowed >= level) | ~problem.kept)
+    return jnp.all((slopes + allowed >= level) | ~problem.kept)

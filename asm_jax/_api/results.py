@@ -160,3 +160,22 @@ def delivered(result: R, dtype: Any, solver: Solver) -> R:
             status = demoted(status, jnp.all(jnp.isfinite(x), tuple(range(status.ndim, x.ndim))))
         result = dataclasses.replace(result, status=status)
     return raising(result, result.status, solver)
+
+
+def _serialisable(kind: type) -> None:
+    """Let `jax.export` store a function that returns this class. The name is part of its format."""
+    empty = kind.__new__(kind)
+    for field in dataclasses.fields(kind):
+        object.__setattr__(empty, field.name, None)
+    layout = jax.tree.structure(empty).node_data()[1]  # pyright: ignore
+    jax.export.register_pytree_node_serialization(
+        kind,
+        serialized_name=f"asm_jax.{kind.__name__}",
+        serialize_auxdata=lambda _: b"",
+        deserialize_auxdata=lambda _: layout,
+    )
+
+
+for _kind in Solution, QPSolution, PairSolution, OracleSolution, Trace:
+    _serialisable(_kind)
+jax.export.register_namedtuple_serialization(Mixture, serialized_name="asm_jax.Mixture")

@@ -25,6 +25,9 @@ class Solver(eqx.Module):
         autodiff: `"reverse"` gives `grad`, `jacrev`, `hessian` and gradients of gradients.
             `"forward"` also gives `jvp` and `jacfwd`.
         throw: Raise on any status but `SUCCESS`, also under `jit`.
+        batch_size: How many problems advance together, as in `lax.map`; it need not divide the
+            batch. A number bounds the working memory, and one that holds the whole batch gives
+            the program that an accelerator runs. It changes no answer beyond rounding.
     """
 
     max_steps: int | None = eqx.field(static=True, default=None)
@@ -32,10 +35,11 @@ class Solver(eqx.Module):
     rtol: float | None = eqx.field(static=True, default=None)
     autodiff: Literal["reverse", "forward"] = eqx.field(static=True, default="reverse")
     throw: bool = eqx.field(static=True, default=False)
+    batch_size: int | None = eqx.field(static=True, default=None)
 
     def __check_init__(self) -> None:
-        for name, value, least in ("max_steps", self.max_steps, 0), ("capacity", self.capacity, 1):
-            if value is None:
+        for name, least in ("max_steps", 0), ("capacity", 1), ("batch_size", 1):
+            if (value := getattr(self, name)) is None:
                 continue
             if isinstance(value, bool) or not isinstance(value, numbers.Integral):
                 raise TypeError(f"`{name}` must be an integer or None, but is {value!r}.")
@@ -71,6 +75,6 @@ def limits_of(solver: Solver, needed: int) -> Limits:
         )
     # Ordinary problems take up to a few steps for each slot; hard oracles take tens.
     max_steps = 128 * capacity + 512 if solver.max_steps is None else solver.max_steps
-    return Limits(
-        int(min(max_steps, 2**31 - 1)), capacity, float(solver.rtol or 0), capacity < needed
-    )
+    max_steps, rtol = int(min(max_steps, 2**31 - 1)), float(solver.rtol or 0)
+    batch_size = solver.batch_size and int(solver.batch_size)
+    return Limits(max_steps, capacity, rtol, capacity < needed, batch_size)

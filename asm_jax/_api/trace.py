@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from asm_jax._api.conversion import Input
 from asm_jax._api.inputs import Arguments
+from asm_jax._api.placement import on_their_mesh, whole
 from asm_jax._api.points import solution
 from asm_jax._api.results import Trace, delivered, flagged
 from asm_jax._api.solver import DEFAULT, Solver, limits_of
@@ -17,7 +18,7 @@ from asm_jax._derivative import differentiable
 from asm_jax._method import loop
 from asm_jax._method.points import answer_of, point_list
 from asm_jax._method.rules import Ruled
-from asm_jax._method.step import State
+from asm_jax._method.state import State
 from asm_jax._problem import Problem
 
 
@@ -52,7 +53,8 @@ def trace(
     rows = given.floats("points", "m n")
     given.refuse_batch("trace")
     limits = limits_of(solver, min(rows.shape[0], rows.shape[1] + 1))
-    return _trace(rows, rule, limits, solver, given.dtype)
+    with on_their_mesh(rows):
+        return _trace(whole(rows), rule, limits, solver, given.dtype)
 
 
 @partial(jax.jit, static_argnums=(1, 2, 3, 4))
@@ -68,7 +70,7 @@ def _trace(points: Array, rule: str, limits: loop.Limits, solver: Solver, dtype:
         new = (count == 0) | (before.steps > take(columns[2], jnp.maximum(count - 1, 0)))
         # An entry that does not count is overwritten by the next.
         columns = jax.tree.map(lambda column, x: put(column, count, x), columns, entry)
-        return columns, count + (after.suitable & new).astype(jnp.int32)
+        return columns, count + (after.sight.suitable & new).astype(jnp.int32)
 
     counts = jnp.zeros(limits.max_steps + 2, jnp.int32)
     log = (counts.astype(points.dtype), counts, counts), counts[0]

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from asm_jax._arrays import argmax, dot, matmul, nonzero, norm, outer, positions, put, take, total
-from asm_jax._control import varying
+from asm_jax._control import anywhere, repeat
 from asm_jax._method import tolerance
 from asm_jax._method.source import Frame, Mixture, Source, Vertex
 
@@ -33,16 +33,15 @@ def factorise(source: Source, start: Mixture, capacity: int) -> tuple[Basis, Arr
     rows, square = jnp.zeros((capacity, width), dtype), jnp.zeros((capacity, capacity), dtype)
     empty = Basis(jnp.zeros(capacity, bool), vertices._replace(row=rows), rows, square)
 
-    def load(_: Array, carry: tuple[Basis, Array, Array]) -> tuple[Basis, Array, Array]:
-        basis, weights, waiting = carry
+    def load(carry: tuple[Basis, Array, Array, Array]) -> tuple[Basis, Array, Array, Array]:
+        basis, weights, waiting, left = carry
         index = argmax(waiting)
-        larger = add(basis, frame, source.vertex(take(start.labels, index)))
+        larger = add(basis, frame, source.vertex(take(start.labels, index)), left > 0)
         weights = jnp.where(larger.held & ~basis.held, take(waiting, index), weights)
-        return larger, weights, put(waiting, index, jnp.zeros((), dtype))
+        return larger, weights, jnp.where(positions(waiting) == index, 0, waiting), left - 1
 
-    count = jnp.minimum(total(start.weights > 0), capacity)
-    carry = varying((empty, square[0], start.weights), (source, start))
-    return lax.fori_loop(jnp.zeros_like(count), count, load, carry)[:2]
+    carry = empty, square[0], start.weights, jnp.minimum(total(start.weights > 0), capacity)
+    return repeat(lambda carry: anywhere(carry[3] > 0), load, carry, source)[:2]
 
 
 def target(basis: Basis, frame: Frame) -> Array:
@@ -73,8 +72,8 @@ def blur(frame: Frame, combination: Array) -> Array | float:
     return 1 + total(jnp.abs(combination)) if frame.lift is None else 1.0
 
 
-def add(basis: Basis, frame: Frame, vertex: Vertex) -> Basis:
-    """Put `vertex` in a free slot, which must exist. The slot stays free if it is dependent."""
+def add(basis: Basis, frame: Frame, vertex: Vertex, wanted: Array) -> Basis:
+    """Put `vertex` in a free slot, if it is `wanted`, there is one, and it is not dependent."""
     slot = argmax(~basis.held)
     here = positions(basis.held) == slot
     if frame.root_ridge is not None:
@@ -83,34 +82,33 @@ def add(basis: Basis, frame: Frame, vertex: Vertex) -> Basis:
     combination, remainder = split(basis, vertex.row)
     height = norm(remainder)
     independent = height > tolerance.DEPENDENT * tolerance.eps(height) * blur(frame, combination)
-    # With every new entry depending on all that was read, XLA can write it without a copy.
-    independent &= jnp.isfinite(combination[0])
-    vertex = vertex._replace(row=jnp.where(independent, vertex.row, 0))
-    scale = jnp.where(independent, 1 / nonzero(height), 0)
-    recipe = jnp.where(here, 1, -combination)
+    independent &= wanted & ~take(basis.held, slot) & jnp.isfinite(combination[0])
+    scale, recipe = 1 / nonzero(height), jnp.where(here, 1, -combination)
     entry = Basis(independent, vertex, scale * remainder, scale * recipe)
-    return jax.tree.map(lambda old, new: put(old, slot, new), basis, entry)
+
+    def enter(old: Array, new: Array) -> Array:
+        return put(old, slot, jnp.where(independent, new, take(old, slot)))
+
+    return jax.tree.map(enter, basis, entry)
 
 
-def drop(basis: Basis, slot: Array) -> Basis:
-    """Free `slot` with one Householder reflection.
+def drop(basis: Basis, leaving: Array) -> Basis:
+    """Free the slot that `leaving` marks, if any, with one Householder reflection.
 
     It gathers that column of `transform` into that row, so no other row uses the vertex.
     """
-    here = positions(basis.held) == slot
-    column = take(basis.transform.T, slot)
-    size, pivot = norm(column), take(column, slot)
-    normal = jnp.where(here, column + jnp.where(pivot < 0, -size, size), column)
+    column = jnp.where(jnp.any(leaving), take(basis.transform.T, argmax(leaving)), 0)
+    size, pivot = norm(column), total(jnp.where(leaving, column, 0))
+    normal = jnp.where(leaving, column + jnp.where(pivot < 0, -size, size), column)
     scaled = normal / nonzero(size * (size + jnp.abs(pivot)))
 
     def reflect(matrix: Array) -> Array:
-        reflected = matrix - outer(scaled, matmul(normal, matrix))
-        return put(reflected, slot, jnp.zeros_like(matrix[0]))
+        return jnp.where(leaving[:, None], 0, matrix - outer(scaled, matmul(normal, matrix)))
 
     return basis._replace(
-        held=basis.held & ~here,
+        held=basis.held & ~leaving,
         orthonormal=reflect(basis.orthonormal),
-        transform=jnp.where(here[None], 0, reflect(basis.transform)),
+        transform=jnp.where(leaving[None], 0, reflect(basis.transform)),
     )
 
 

@@ -7,12 +7,13 @@ from typing import NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from asm_jax._arrays import every, largest, matmul, nonzero, norm, some, total
-from asm_jax._control import repeat
+from asm_jax._arrays import matmul, nonzero, norm, total
+from asm_jax._control import anywhere, repeat
 from asm_jax._method import basis as bases
 from asm_jax._method import tolerance
 from asm_jax._method.source import Candidates, Frame, Mixture, Source
-from asm_jax._method.step import State, step
+from asm_jax._method.state import Sight, State
+from asm_jax._method.step import step
 from asm_jax._status import Status
 
 # An answer that fails the check gets a new factorisation and more steps, up to this many in all.
@@ -31,6 +32,7 @@ class Limits(NamedTuple):
     capacity: int
     rtol: float
     cramped: bool  # Whether a basis may need more than `capacity`.
+    batch_size: int | None = None
 
 
 class Outcome(NamedTuple):
@@ -63,7 +65,7 @@ def run_observed(
     """`run`, while `observe` updates a log from the states before and after each step."""
 
     def running(carry: tuple[State, Log]) -> Array:
-        return carry[0].running
+        return anywhere(carry[0].running)
 
     def descend(candidates: Candidates, carry: tuple[State, Log]) -> tuple[State, Log]:
         def take_step(carry: tuple[State, Log]) -> tuple[State, Log]:
@@ -77,18 +79,22 @@ def run_observed(
         """A part speaks for the whole only if it was chosen for the final residual."""
         before = carry[0]
         after, log = descend(narrow(before.residual), carry)
-        stale = (after.steps > before.steps) | ~before.suitable
-        return after._replace(running=after.suitable & stale), log
+        stale = (after.steps > before.steps) | ~before.sight.suitable
+        return after._replace(running=before.running & after.sight.suitable & stale), log
 
     def attempt(carry: tuple[Outcome, Log, Array]) -> tuple[Outcome, Log, Array]:
         outcome, log, failures = carry
-        inner = (begin(source, outcome, limits), log)
+        inner = (begin(source, outcome, unfinished(carry), limits), log)
         if narrow is None:
             state, log = descend(source, inner)
         else:
             state, log = repeat(running, partial(one_round, narrow), inner)
         # Wear needs a step, so `max_steps` bounds the attempts that it ends.
-        return conclude(source, state, limits), log, failures + (~state.worn).astype(jnp.int32)
+        return (
+            conclude(source, state, limits),
+            log,
+            failures + (~state.sight.worn).astype(jnp.int32),
+        )
 
     def unfinished(carry: tuple[Outcome, Log, Array]) -> Array:
         outcome, _, failures = carry
@@ -105,12 +111,14 @@ def run_observed(
     return repeat(unfinished, attempt, carry, source)[:2]
 
 
-def begin(source: Source, so_far: Outcome, limits: Limits) -> State:
-    basis, weights = bases.factorise(source, so_far.mixture, limits.capacity)
+def begin(source: Source, so_far: Outcome, running: Array, limits: Limits) -> State:
+    start = so_far.mixture._replace(weights=jnp.where(running, so_far.mixture.weights, 0))
+    basis, weights = bases.factorise(source, start, limits.capacity)
     weights = _normalised(weights, source.frame) * basis.vertices.length
     residual = bases.target(basis, source.frame) - matmul(weights, basis.vertices.row)
-    running, no = so_far.status == Status.INACCURATE.value, jnp.bool_(False)
-    return State(basis, weights, residual, so_far.steps, running, no, no, no, residual[0])
+    no = jnp.bool_(False)
+    sight = Sight(no, no, residual[0])
+    return State(basis, weights, residual, so_far.steps, running, no, sight)
 
 
 def _normalised(weights: Array, frame: Frame) -> Array:
@@ -138,16 +146,16 @@ def conclude(source: Source, state: State, limits: Limits) -> Outcome:
     actual = bases.target(basis, frame) - matmul(weights * vertices.length, vertices.row)
     defect = norm((actual - residual)[1:]) / nonzero(terms)
     tilts = tolerance.relative(matmul(vertices.row, residual), vertices.cost, residual, terms)
-    tilt = largest(jnp.where(basis.held, jnp.abs(tilts), 0))
+    tilt = jnp.max(jnp.where(basis.held, jnp.abs(tilts), 0))
 
     accepted = max(tolerance.ACCEPTED * tolerance.eps(terms), limits.rtol)
-    optimal = (defect <= accepted) & (tilt <= accepted) & (state.violation <= accepted)
-    optimal &= state.suitable & jnp.isfinite(terms * terms)
+    optimal = (defect <= accepted) & (tilt <= accepted) & (state.sight.violation <= accepted)
+    optimal &= state.sight.suitable & jnp.isfinite(terms * terms)
     if frame.lift is not None:
-        optimal &= some(weights > 0)  # Beside a distant query, no other test would notice.
+        optimal &= jnp.any(weights > 0)  # Beside a distant query, no other test would notice.
     status = jnp.int32(Status.INACCURATE)
     if limits.cramped:
-        full = every(basis.held) & (state.violation > accepted)
+        full = jnp.all(basis.held) & (state.sight.violation > accepted)
         status = jnp.where(full, Status.CAPACITY.value, status)
     status = jnp.where(state.steps >= limits.max_steps, Status.MAX_STEPS.value, status)
     status = jnp.where(optimal, Status.SUCCESS.value, status)
@@ -156,6 +164,6 @@ def conclude(source: Source, state: State, limits: Limits) -> Outcome:
     residual = jnp.where(tolerance.negligible(residual, terms), 0, residual * frame.unit)
     # A vertex that has only just entered must survive into the next factorisation.
     weights = jnp.where(
-        state.worn & basis.held & (weights == 0), tolerance.eps(terms) ** 3, weights
+        state.sight.worn & basis.held & (weights == 0), tolerance.eps(terms) ** 3, weights
     )
     return Outcome(source.record(Mixture(vertices.label, weights)), residual, status, state.steps)

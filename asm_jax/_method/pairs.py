@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from asm_jax._arrays import argmax, largest, matmul, nonzero, some, total
+from asm_jax._arrays import argmax, matmul, nonzero, total
 from asm_jax._method import loop
 from asm_jax._method.source import Frame, Mixture, Vertex, frame_of, lifted, warm_or_cold
 from asm_jax._status import Status
@@ -42,7 +42,7 @@ class _Shape(NamedTuple):
     def width(self) -> Array:
         """Once centred. It is not finite if a kept vertex is not."""
         sizes = matmul(jnp.ones(len(self.columns), self.columns.dtype), jnp.abs(self.columns))
-        return largest(jnp.where(self.kept, sizes, 0)) / len(self.columns) ** 0.5
+        return jnp.max(jnp.where(self.kept, sizes, 0)) / len(self.columns) ** 0.5
 
 
 class Differences(NamedTuple):
@@ -80,7 +80,9 @@ def solve(
     width = a.width() / 2 + b.width() / 2
     frame = frame_of(offset, width)
 
-    status = jnp.where(some(a.kept) & some(b.kept), Status.SUCCESS.value, jnp.int32(Status.EMPTY))
+    status = jnp.where(
+        jnp.any(a.kept) & jnp.any(b.kept), Status.SUCCESS.value, jnp.int32(Status.EMPTY)
+    )
     status = jnp.where(
         jnp.isfinite(width) & jnp.isfinite(frame.unit), status, Status.NONFINITE.value
     )

@@ -3,27 +3,14 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from asm_jax._arrays import (
-    LONG_REDUCTION,
-    argmax,
-    every,
-    largest,
-    length,
-    matmul,
-    nonzero,
-    positions,
-    put,
-    some,
-    take,
-    total,
-)
+from asm_jax._arrays import argmax, length, matmul, nonzero, positions, take, total
 from asm_jax._control import varying
 from asm_jax._method import basis as bases
 from asm_jax._method import loop, tolerance
 from asm_jax._method.source import Frame, Mixture, Vertex, prepend, usable
-from asm_jax._problem import Answer, Problem
+from asm_jax._problem import Answer, Change, Objective, Problem, System
 from asm_jax._status import Status
 
 
@@ -61,7 +48,8 @@ class PointList(NamedTuple):
         return vertex._replace(row=jnp.where(take(slopes, label) > -jnp.inf, vertex.row, 0))
 
     def record(self, held: Mixture) -> Mixture:
-        return Mixture(positions(self.lengths), scatter(held, len(self.lengths)))
+        weights = varying(jnp.zeros(len(self.lengths), held.weights.dtype), held)
+        return Mixture(positions(self.lengths), weights.at[held.labels].add(held.weights))
 
     def start(self, hint: Array | None) -> Mixture:
         """The hinted points if there are any, and else the centre."""
@@ -73,109 +61,108 @@ class PointList(NamedTuple):
         near = (self.lengths * tolerance.eps(hint) < 1) | (self.frame.lift is None)
         if self.costs is None and self.frame.root_ridge is None:
             # A query that is the centre has an exact answer, which other weights only approach.
-            near &= some(self.frame.target != 0)
+            near &= jnp.any(self.frame.target != 0)
         warm = jnp.where(self.kept & near, usable(hint), 0)
         if self.frame.lift is None:
             # Rows that start far longer than the query would leave their rounding in the residual.
             warm /= nonzero(self.lengths) * nonzero(total(warm))
-            warm = jnp.where(jnp.isfinite(warm) & some(self.frame.target != 0), warm, 0)
-        return Mixture(labels, jnp.where(some(warm > 0), warm, cold))
-
-
-def scatter(mixture: Mixture, size: int) -> Array:
-    """The total weight on each of `size` labels."""
-
-    def deposit(slot: Array, totals: Array) -> Array:
-        label = take(mixture.labels, slot)
-        return put(totals, label, take(totals, label) + take(mixture.weights, slot))
-
-    totals = varying(jnp.zeros(size, mixture.weights.dtype), mixture)
-    if size >= LONG_REDUCTION:  # A shorter list may be in a kernel, which cannot hold a scatter.
-        return totals.at[mixture.labels].add(mixture.weights)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(len(mixture.labels)), deposit, totals)
+            warm = jnp.where(jnp.isfinite(warm) & jnp.any(self.frame.target != 0), warm, 0)
+        return Mixture(labels, jnp.where(jnp.any(warm > 0), warm, cold))
 
 
 def point_list(problem: Problem) -> PointList:
     """Lift and scale the points."""
-    points, query, kept, cost = problem.rows, problem.target, problem.kept, problem.cost
-    root_ridge = None if problem.ridge is None else jnp.sqrt(problem.ridge)
+    if problem.cone:
+        return _lifted(problem, problem.kept, jnp.int32(0), None)
+    # The centre is the best single vertex. No point is over twice as far from it as from the query.
+    loss = length(problem.points - problem.target[None])
+    if problem.cost is not None:
+        loss = loss * loss / 2 + problem.cost
+    centre = argmax(jnp.where(problem.kept, -loss, -jnp.inf))
+    seen = _seen_from(problem, centre, problem.target - take(problem.points, centre))
+    radii, reach = _radii(seen, problem.kept), _with_ridge(seen, length(seen.target))
+    if seen.cost is not None:
+        # How far the costs alone would pull the point toward each vertex.
+        pulls = jnp.where(radii > 0, -seen.cost / nonzero(radii), 0)
+        reach = jnp.maximum(reach, jnp.max(pulls))
+    return _lifted(seen, problem.kept, centre, _lift(radii, reach))
 
-    def with_ridge(size: Array) -> Array:
-        return size if root_ridge is None else jnp.hypot(size, root_ridge)
 
-    centre = jnp.int32(0)
-    if not problem.cone:
-        centre = _centre(problem)
-        origin = take(points, centre)
-        points = points - origin[None]
-        query = query if problem.tangent else query - origin
-        cost = None if cost is None else cost - take(cost, centre)
-    radii, reach = jnp.where(kept, with_ridge(length(points)), 0), length(query)
-    lift = jnp.zeros_like(reach) if problem.cone else _lift(problem, radii, with_ridge(reach), cost)
+def _seen_from(objective: Objective, centre: Array, query: Array) -> Objective:
+    """With the vertex `centre` as the origin of space and of the costs."""
+    points, cost = objective.points, objective.cost
+    cost = None if cost is None else cost - take(cost, centre)
+    return Objective(points - take(points, centre)[None], query, objective.ridge, cost)
 
-    lengths = jnp.hypot(radii, lift)
-    unit = jnp.ones_like(lift) if problem.tangent else nonzero(jnp.maximum(reach, lift))
+
+def _with_ridge(objective: Objective, size: Array) -> Array:
+    return size if objective.ridge is None else jnp.hypot(size, jnp.sqrt(objective.ridge))
+
+
+def _radii(objective: Objective, kept: Array) -> Array:
+    return jnp.where(kept, _with_ridge(objective, length(objective.points)), 0)
+
+
+def _lift(radii: Array, reach: Array) -> Array:
+    """The finest scale that matters: a larger lift would make short rows parallel."""
+    width = jnp.max(radii)
+    lift = jnp.minimum(width, reach)
+    return nonzero(jnp.where(lift > 0, lift, jnp.maximum(width, reach)))
+
+
+def _lifted(
+    objective: Objective, kept: Array, centre: Array, lift: Array | None, unit: Array | None = None
+) -> PointList:
+    """A cone has no `lift`."""
+    query, ridge, cost = objective.target, objective.ridge, objective.cost
+    reach = length(query)
+    head = jnp.zeros_like(reach) if lift is None else lift
+    lengths = jnp.hypot(_radii(objective, kept), head)
+    unit = nonzero(jnp.maximum(reach, head)) if unit is None else unit
     frame = Frame(
-        target=prepend(jnp.zeros_like(lift), query / unit),
-        lift=None if problem.cone else lift / unit,
+        target=prepend(jnp.zeros_like(head), query / unit),
+        lift=None if lift is None else lift / unit,
         unit=unit,
-        root_ridge=None if root_ridge is None else root_ridge / unit,
+        root_ridge=None if ridge is None else jnp.sqrt(ridge) / unit,
     )
     scales = 1 / nonzero(lengths)
     costs = None if cost is None else jnp.where(kept, cost * scales / unit, 0)
 
     # NaN and infinity in the points, the query or the ridge all end up in these two.
-    finite = every(jnp.isfinite(lengths)) & jnp.isfinite(with_ridge(reach))
-    status = jnp.where(some(kept) | problem.cone, Status.SUCCESS.value, jnp.int32(Status.EMPTY))
+    finite = jnp.all(jnp.isfinite(lengths)) & jnp.isfinite(_with_ridge(objective, reach))
+    solvable = jnp.any(kept) | (lift is None)
+    status = jnp.where(solvable, Status.SUCCESS.value, jnp.int32(Status.EMPTY))
     status = jnp.where(finite, status, Status.NONFINITE.value)
-    rows = points * scales[:, None]
-    return PointList(frame, status, rows, lift * scales, lengths / unit, costs, kept, centre)
+    rows = objective.points * scales[:, None]
+    return PointList(frame, status, rows, head * scales, lengths / unit, costs, kept, centre)
 
 
-def _centre(problem: Problem) -> Array:
-    """The best single vertex. No point is more than twice as far from it as from the query."""
-    if problem.tangent:
-        assert problem.hint is not None
-        return argmax(problem.hint)
-    loss = length(problem.rows - problem.target[None])
-    if problem.cost is not None:
-        loss = loss * loss / 2 + problem.cost
-    return argmax(jnp.where(problem.kept, -loss, -jnp.inf))
-
-
-def _lift(problem: Problem, radii: Array, reach: Array, cost: Array | None) -> Array:
-    """The finest scale that matters: a larger lift would make short rows parallel."""
-    width = largest(radii)
-    if problem.tangent:
-        reach = jnp.min(jnp.where(radii > 0, radii, width))
-    elif cost is not None:
-        # How far the costs alone would pull the point toward each vertex.
-        reach = jnp.maximum(reach, largest(jnp.where(radii > 0, -cost / nonzero(radii), 0)))
-    lift = jnp.minimum(width, reach)
-    return nonzero(jnp.where(lift > 0, lift, jnp.maximum(width, reach)))
-
-
-def solve(problem: Problem, limits: loop.Limits, steps: Array | int = 0) -> Answer:
-    """Solve by the method alone, after `steps` spent on the hint."""
+def solve(
+    problem: Problem, hint: Array | None, limits: loop.Limits, steps: Array | int = 0
+) -> Answer:
+    """Solve by the method alone, after `steps` spent on the `hint`."""
     source = point_list(problem)
-    if problem.tangent:
-        assert problem.hint is not None
-        outcome = _tangent(source, problem.hint, limits.capacity)
-    else:
-        outcome = loop.run(source, source.start(problem.hint), limits, steps)
-    return answer_of(problem, source, outcome)
+    return answer_of(problem, source, loop.run(source, source.start(hint), limits, steps))
 
 
 def answer_of(problem: Problem, source: PointList, outcome: loop.Outcome) -> Answer:
     (_, weights), residual, status, steps = outcome
-    point = matmul(weights, problem.rows) if problem.needs_point else None
+    point = None if problem.query is None else matmul(weights, problem.points)
     return Answer(weights, point, residual, source.frame.unit, status, steps)
 
 
-def _tangent(source: PointList, face: Array, capacity: int) -> loop.Outcome:
-    """One projection onto the directions within the face."""
-    basis, weights = bases.factorise(source, Mixture(positions(face), face), capacity)
+def solve_system(system: System, capacity: int) -> Change:
+    """Step 1 of the method, once: a projection onto the directions within the face."""
+    centre, kept, one = argmax(system.base), system.kept, jnp.ones((), system.base.dtype)
+    if system.cone:
+        source = _lifted(system, kept, centre, None, one)
+    else:
+        seen = _seen_from(system, centre, system.target)
+        radii = _radii(seen, kept)
+        shortest = jnp.min(jnp.where(radii > 0, radii, jnp.max(radii)))
+        source = _lifted(seen, kept, centre, _lift(radii, shortest), one)
+    basis, weights = bases.factorise(source, Mixture(positions(kept), system.base), capacity)
     goal = bases.target(basis, source.frame)
     weights, residual, _ = bases.project(basis, source.frame, jnp.zeros_like(weights), goal)
     change = source.record(Mixture(basis.vertices.label, weights / nonzero(basis.vertices.length)))
-    return loop.Outcome(change, residual[1 : len(source.frame.target)], source.status, jnp.int32(0))
+    return Change(change.weights, residual[1 : len(source.frame.target)], source.status)

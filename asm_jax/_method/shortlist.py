@@ -40,9 +40,9 @@ def shortlist(whole: PointList, residual: Array, size: int) -> Shortlist:
     return Shortlist(labels, whole._replace(**chosen))
 
 
-def solve(problem: Problem, limits: loop.Limits, size: int) -> Answer:
+def solve(problem: Problem, hint: Array | None, limits: loop.Limits, size: int) -> Answer:
     """Solve by the method, on shortlists of `size` points. The problem must have no ridge."""
     whole = point_list(problem)
-    start = whole.start(problem.hint)
+    start = whole.start(hint)
     outcome = loop.run(whole, start, limits, narrow=lambda r: shortlist(whole, r, size))
     return answer_of(problem, whole, outcome)

@@ -1,1 +1,1 @@
-"""The tuned path: fast guesses at the final basis, and the way a batch is run."""
+"""Fast guesses at the final basis, their check, and the choice of a path for each shape."""

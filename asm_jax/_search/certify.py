@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from asm_jax._arrays import dot, every, matmul, nonzero, norm, total
-from asm_jax._control import repeat, when
+from asm_jax._arrays import dot, matmul, nonzero, norm, total
+from asm_jax._control import anywhere, repeat
 from asm_jax._method import tolerance
-from asm_jax._problem import Answer, Problem
+from asm_jax._problem import Answer, Change, Problem, System
 from asm_jax._search.gram import Quadratic
 from asm_jax._search.tableau import Tableau
 from asm_jax._status import Status
@@ -26,89 +26,125 @@ LEVEL = 2
 CANCELLING = 64
 
 
-class _State(NamedTuple):
+class _Refined(NamedTuple):
     weights: Array
     point: Array | None
     residual: Array
     change: Array  # To the weights, not yet in the point or the residual.
     travelled: Array
-    vanished: Array
-    optimal: Array
+    terms: Array  # The size of those that the residual is the sum of.
+    vanished: Array  # Whether the residual is rounding error.
+    level: Array  # Whether no slope, on the face or beyond it, is more than rounding error.
+    hopeful: Array  # Whether another pass could make it so.
     passes: Array
 
 
 def certify(problem: Problem, form: Quadratic, guess: Tableau, steps: Array, rtol: float) -> Answer:
-    """Refine the guess until it meets the optimality conditions, or else call it `INACCURATE`.
+    """Refine the guess until it meets the optimality conditions, or else call it `INACCURATE`."""
+    point = None if problem.query is None else jnp.zeros_like(problem.query)
+    found = _refined(problem, form, guess, guess.basis, jnp.maximum(guess.weights, 0), point, rtol)
+    weights, terms, eps = found.weights, found.terms, tolerance.eps(found.terms)
+    optimal = found.level & jnp.all(((weights > 0) == guess.basis) & (form.kept | ~guess.basis))
+    # Below this size the squares and products of the test would have vanished.
+    smallest = float(jnp.finfo(terms.dtype).tiny) / eps**3
+    optimal &= terms * terms >= smallest
+    if problem.cone:
+        # Only the method can tell rows that nearly cancel from rows that do.
+        optimal &= terms <= CANCELLING * form.reach
+        optimal &= jnp.all((form.diagonal >= smallest) | ~form.kept)
+    else:
+        optimal &= jnp.abs(total(weights) - 1) <= tolerance.ACCEPTED * eps
+    if problem.ridge is not None:
+        optimal &= jnp.all(problem.ridge >= 0)
+    residual = jnp.where(found.vanished, 0, found.residual)
+    return Answer(weights, found.point, residual, nonzero(form.reach), _status(optimal), steps)
+
+
+def certify_change(system: System, form: Quadratic, guess: Tableau, rtol: float) -> Change:
+    """Likewise for a linear system, whose only condition is that its face is level."""
+    found = _refined(system, form, guess, system.kept, system.base, None, rtol)
+    return Change(found.weights, found.residual, _status(found.level))
+
+
+def _status(passed: Array) -> Array:
+    return jnp.where(passed, Status.SUCCESS.value, jnp.int32(Status.INACCURATE))
+
+
+def _refined(
+    objective: Problem | System,
+    form: Quadratic,
+    guess: Tableau,
+    face: Array,
+    inside: Array,
+    point: Array | None,
+    rtol: float,
+) -> _Refined:
+    """Iterative refinement on the `face`, of which the weights `inside` give a point.
 
     The residual is updated and never recomputed, so that refinement makes it orthogonal to the
     face to its own rounding error, however much smaller than the points it is.
     """
-    rows, radii, reach = problem.rows, form.radii(problem.cone), form.reach
-    eps = tolerance.eps(reach)
-    basis = form.kept if problem.tangent else guess.basis
-    inside = problem.hint if problem.tangent else jnp.maximum(guess.weights, 0)
-    assert inside is not None
-    inside = jnp.zeros_like(inside) if problem.cone else inside / nonzero(total(inside))
+    rows, radii, reach = objective.points, form.radii(objective.cone), form.reach
+    radii, eps = jnp.where(form.kept, radii, 0), tolerance.eps(reach)
+    inside = jnp.zeros_like(inside) if objective.cone else inside / nonzero(total(inside))
 
     def summing_to(amount: int, weights: Array) -> Array:
         return weights + inside * (amount - total(weights))
 
-    def refine(state: _State) -> _State:
+    def refine(state: _Refined) -> _Refined:
         weights, shift = state.weights + state.change, matmul(state.change, rows)
         residual = state.residual - shift
         travelled = state.travelled + dot(jnp.abs(state.change), radii)
         terms, distance = dot(jnp.abs(weights), radii) + reach, norm(residual)
 
-        slopes = matmul(rows, residual)
+        slopes = jnp.where(form.kept, matmul(rows, residual), 0)
         sizes = radii * (distance + tolerance.ACCEPTED * eps * terms)
         exact = vanished = distance <= tolerance.NEGLIGIBLE * eps * terms
-        for extra in (problem.cost, None if problem.ridge is None else problem.ridge * weights):
+        ridged = None if objective.ridge is None else objective.ridge * weights
+        for extra in objective.cost, ridged:
             if extra is not None:
                 extra = jnp.where(form.kept, extra, 0)
                 slopes, sizes = slopes - extra, sizes + jnp.abs(extra)
-                exact &= every(extra == 0)
+                exact &= jnp.all(extra == 0)
         slopes, sizes = slopes - dot(inside, slopes), sizes + dot(inside, sizes)
         # On the face, what two passes have left is rounding error, which the final check allows.
         # Beyond it, a vertex of a thin hull can move the point far with a tiny slope.
         on_face = jnp.where(state.passes >= 2, tolerance.ACCEPTED, LEVEL)
-        allowed = jnp.maximum(jnp.where(basis, on_face, tolerance.VIOLATION) * eps, rtol) * sizes
+        allowed = jnp.maximum(jnp.where(face, on_face, tolerance.VIOLATION) * eps, rtol) * sizes
         change = summing_to(0, guess.correction(slopes))
 
         # A slope may also be as large as the next correction could make it, if that is negligible.
-        move = jnp.sqrt(jnp.abs(dot(change, jnp.where(basis, slopes, 0))))
+        move = jnp.sqrt(jnp.abs(dot(change, jnp.where(face, slopes, 0))))
         settled = (move <= SETTLED * eps * terms) & (move <= eps**0.5 * distance)
         doubt = jnp.where(settled, move, 0) * (radii + dot(inside, radii))
-        level = jnp.where(basis, jnp.abs(slopes) - doubt, slopes + doubt) <= allowed
-        optimal = exact | every(level & jnp.isfinite(allowed) | ~form.kept)
+        flat = jnp.where(face, jnp.abs(slopes) - doubt, slopes + doubt) <= allowed
+        level = exact | jnp.all(flat & jnp.isfinite(allowed) | ~form.kept)
         # Large corrections that cancel would have left their rounding error in the residual.
-        optimal &= (travelled <= 2 * terms) & jnp.isfinite(terms)
-        if not problem.tangent:
-            # Below this size the squares and products above would have vanished.
-            smallest = float(jnp.finfo(terms.dtype).tiny) / eps**3
-            optimal &= terms * terms >= smallest
-            if problem.cone:
-                # Only the method can tell rows that nearly cancel from rows that do.
-                optimal &= terms <= CANCELLING * reach
-                optimal &= every((radii * radii >= smallest) | ~form.kept)
-            else:
-                optimal &= jnp.abs(total(weights) - 1) <= tolerance.ACCEPTED * eps
-            optimal &= every(((weights > 0) == basis) & (form.kept | ~basis))
-        point = None if state.point is None else state.point + shift
-        return _State(
-            weights, point, residual, change, travelled, vanished, optimal, state.passes + 1
+        level &= (travelled <= 2 * terms) & jnp.isfinite(terms)
+
+        # A problem that has finished, or failed for good, must not keep its batch waiting.
+        level = jnp.where(state.hopeful, level, state.level)
+        beyond = slopes - 2 * move * (radii + dot(inside, radii)) > allowed
+        hopeful = state.hopeful & ~level & (move <= terms) & ~jnp.any(beyond & form.kept & ~face)
+        return _Refined(
+            weights,
+            None if state.point is None else state.point + shift,
+            residual,
+            jnp.where(hopeful, change, 0),
+            travelled,
+            terms,
+            vanished,
+            level,
+            hopeful,
+            state.passes + 1,
         )
 
-    def unfinished(state: _State) -> Array:
-        return ~state.optimal & (state.passes <= REFINEMENTS)
+    def unfinished(state: _Refined) -> Array:
+        return anywhere(state.hopeful) & (state.passes <= REFINEMENTS)
 
-    first, query = summing_to(0 if problem.tangent else 1, guess.weights), problem.target
-    point = jnp.zeros_like(query) if problem.needs_point else None
-    weights, travelled, no = jnp.zeros_like(first), jnp.zeros_like(reach), jnp.bool_(False)
-    state = _State(weights, point, query, first, travelled, no, no, jnp.int32(0))
-    state = repeat(unfinished, refine, state, (problem, form))
-    optimal = state.optimal if problem.ridge is None else state.optimal & (problem.ridge >= 0)
-    status = jnp.where(optimal, Status.SUCCESS.value, jnp.int32(Status.INACCURATE))
-    residual = state.residual
-    if not problem.tangent:
-        residual = when(state.vanished, jnp.zeros_like, residual)
-    return Answer(state.weights, state.point, residual, nonzero(reach), status, steps)
+    first, zero = summing_to(objective.weight_sum, guess.weights), jnp.zeros_like(reach)
+    no, query = jnp.bool_(False), objective.target
+    state = _Refined(
+        jnp.zeros_like(first), point, query, first, zero, zero, no, no, ~no, jnp.int32(0)
+    )
+    return repeat(unfinished, refine, state, (objective, form))

@@ -7,26 +7,27 @@ proposal on the points themselves, and the method takes over if it fails.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from asm_jax._arrays import argmax, dot, matmul, positions, row_sums, take
+from asm_jax._arrays import argmax, dot, matmul, positions, take
 from asm_jax._method import tolerance
-from asm_jax._problem import Problem
+from asm_jax._problem import Problem, System
 
 
 class Stored(NamedTuple):
-    """A Gram matrix, with the ridge on its diagonal."""
+    """A Gram matrix, with the ridge for its diagonal kept apart, so that a batch can share it."""
 
     matrix: Array
+    ridge: Array | None
 
     def diagonal(self) -> Array:
-        return self.matrix.ravel()[:: len(self.matrix) + 1]
+        return _plus(self.matrix.ravel()[:: len(self.matrix) + 1], self.ridge, 1)
 
     def row(self, index: Array) -> Array:
-        return take(self.matrix, index)
+        return _plus(take(self.matrix, index), self.ridge, positions(self.matrix) == index)
 
     def times(self, vector: Array) -> Array:
-        return matmul(vector, self.matrix)
+        return _plus(matmul(vector, self.matrix), self.ridge, vector)
 
 
 class OnDemand(NamedTuple):
@@ -36,18 +37,18 @@ class OnDemand(NamedTuple):
     ridge: Array | None
 
     def diagonal(self) -> Array:
-        squares = row_sums(jnp.square(self.points))
-        return squares if self.ridge is None else squares + self.ridge
+        return _plus(dot(self.points, self.points), self.ridge, 1)
 
     def row(self, index: Array) -> Array:
         row = matmul(self.points, take(self.points, index))
-        return (
-            row if self.ridge is None else row + jnp.where(positions(row) == index, self.ridge, 0)
-        )
+        return _plus(row, self.ridge, positions(row) == index)
 
     def times(self, vector: Array) -> Array:
-        product = matmul(self.points, matmul(vector, self.points))
-        return product if self.ridge is None else product + self.ridge * vector
+        return _plus(matmul(self.points, matmul(vector, self.points)), self.ridge, vector)
+
+
+def _plus(values: Array, ridge: Array | None, factors: Array | int) -> Array:
+    return values if ridge is None else values + ridge * jnp.asarray(factors, values.dtype)
 
 
 Gram = Stored | OnDemand
@@ -72,30 +73,18 @@ class Quadratic(NamedTuple):
         return jnp.sqrt(jnp.maximum(squares, 0))
 
 
-def written_out(rows: Array) -> Array:
-    """A Gram matrix that fuses with its neighbours."""
-    return jnp.sum(rows[:, None] * rows[None], -1)
-
-
-def row_by_row(rows: Array) -> Array:
-    """A Gram matrix that a kernel can make."""
-    return lax.map(lambda row: matmul(rows, row), rows)
-
-
-def quadratic(problem: Problem, matrix: Array | None) -> Quadratic:
+def quadratic(objective: Problem | System, matrix: Array | None) -> Quadratic:
     """Without the points' Gram `matrix`, its rows are made on demand."""
-    rows, query, ridge = problem.rows, problem.query, problem.ridge
-    if matrix is not None and ridge is not None:
-        matrix += jnp.where(positions(rows)[:, None] == positions(rows)[None], ridge, 0)
-    gram = OnDemand(rows, ridge) if matrix is None else Stored(matrix)
+    rows, query, ridge = objective.points, objective.query, objective.ridge
+    gram = OnDemand(rows, ridge) if matrix is None else Stored(matrix, ridge)
     pull = jnp.zeros(len(rows), rows.dtype) if query is None else matmul(rows, query)
     diagonal = gram.diagonal()
-    net = pull if problem.cost is None else pull - problem.cost
-    merit = problem.hint if problem.tangent else net - diagonal / 2
-    assert merit is not None
-    centre = argmax(jnp.where(problem.kept, merit, -jnp.inf))
+    net = pull if objective.cost is None else pull - objective.cost
+    merit = objective.base if isinstance(objective, System) else net - diagonal / 2
+    centre = argmax(jnp.where(objective.kept, merit, -jnp.inf))
     square = jnp.zeros_like(pull[0]) if query is None else dot(query, query)
-    if not (problem.cone or problem.tangent):
+    if objective.weight_sum and not objective.cone:
         corner = take(diagonal, centre)
         square = jnp.maximum(square - 2 * take(pull, centre) + corner, tolerance.eps(pull) * corner)
-    return Quadratic(gram, diagonal, net, problem.kept, centre, gram.row(centre), jnp.sqrt(square))
+    central, reach = gram.row(centre), jnp.sqrt(square)
+    return Quadratic(gram, diagonal, net, objective.kept, centre, central, reach)

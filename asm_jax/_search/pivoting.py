@@ -1,19 +1,19 @@
 """Guess the basis by running the method on the Gram matrix's tableau."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from asm_jax._arrays import dot, largest, matmul, nonzero, positions, take
-from asm_jax._control import varying, when
+from asm_jax._arrays import dot, matmul, nonzero, positions, take
+from asm_jax._control import anywhere, varying, when
 from asm_jax._method import tolerance
+from asm_jax._method.moves import ratios
 from asm_jax._method.source import usable
-from asm_jax._method.step import ratios
-from asm_jax._problem import Problem
+from asm_jax._problem import Problem, System
 from asm_jax._search.gram import Quadratic
-from asm_jax._search.kernel import as_one_kernel
 from asm_jax._search.tableau import Tableau, first_tableau
 
 # A squared height below this many rounding errors is too uncertain to pivot on.
@@ -29,7 +29,7 @@ class Layout(NamedTuple):
 
     room: int  # In its log.
     fold: bool = False  # Whether a full log is folded into the matrix. If not, the guess ends.
-    kernel: bool = False  # Whether the pivots between two folds fit a kernel.
+    compiled: Callable[[Any], Any] = lambda fill: fill  # Wraps the pivots between two folds.
 
 
 class Guess(NamedTuple):
@@ -41,39 +41,52 @@ class Guess(NamedTuple):
 
 
 class _Rules(NamedTuple):
-    tangent: bool
-    max_steps: int
-    noise: float  # A violation of fewer rounding errors than this is ignored.
+    max_steps: int  # With 0, only hinted vertices are loaded.
+    noise: float = 1  # A violation of fewer rounding errors than this is ignored.
 
 
-def guess(problem: Problem, form: Quadratic, max_steps: int, layout: Layout) -> Guess:
+def guess(
+    problem: Problem, hint: Array | None, form: Quadratic, max_steps: int, layout: Layout
+) -> Guess:
     """Load the hinted vertices, then add and drop until the Gram matrix sees no violation."""
     # A vertex that enters on noise costs a few steps. One that is missed costs the method a
     # factorisation of the whole basis, which for a large problem is far more.
-    rules = _Rules(problem.tangent, max_steps, noise=1 / 64 if layout.fold else 1)
-    hint, zero = problem.hint, jnp.int32(0)
-    tableau = first_tableau(problem, form, layout.room)
-    weights = None if hint is None or problem.tangent else usable(hint) * tableau.scale
-    state = Guess(tableau, weights, None if hint is None else hint > 0, zero, zero)
-    state = varying(_choose(rules, form, state), (problem, form))
-    fill = partial(_fill, rules)
+    rules = _Rules(max_steps, noise=1 / 64 if layout.fold else 1)
+    tableau, zero = first_tableau(problem, form, layout.room), jnp.int32(0)
+    weights, hinted = (None, None) if hint is None else (usable(hint) * tableau.scale, hint > 0)
+    state = varying(Guess(tableau, weights, hinted, zero, zero), (problem, form))
+    if not layout.fold:
+        return _pivoted(rules, layout, form, state)
+
+    def settle(_: Array, state: Guess) -> Guess:
+        """Pivot to the end, then see whether the points themselves ask for more."""
+        state = _pivoted(rules, layout, form, state)
+        return state._replace(tableau=_refreshed(problem, form, state.tableau))
+
+    return lax.fori_loop(0, 2, settle, state)
+
+
+def loaded(system: System, form: Quadratic, layout: Layout) -> Tableau:
+    """The tableau whose basis is the system's face, less any vertex that it cannot tell apart."""
+    zero = jnp.int32(0)
+    state = Guess(first_tableau(system, form, layout.room), None, system.kept, zero, zero)
+    return _pivoted(_Rules(max_steps=0), layout, form, varying(state, (system, form))).tableau
+
+
+def _pivoted(rules: _Rules, layout: Layout, form: Quadratic, state: Guess) -> Guess:
+    fill, state = layout.compiled(partial(_fill, rules)), _choose(rules, form, state)
     if not layout.fold:
         return fill((form, state))
 
     def fill_and_fold(state: Guess) -> Guess:
-        state = as_one_kernel(fill, (form, state)) if layout.kernel else fill((form, state))
-        return when(state.choice > 0, _folded, state)
+        state = fill((form, state))
+        return when(_unfinished(state), _folded, state)
 
-    def settle(_: Array, state: Guess) -> Guess:
-        """Pivot to the end, then see whether the points themselves ask for more."""
-        state = lax.while_loop(lambda state: state.choice > 0, fill_and_fold, state)
-        if problem.tangent:
-            return state
-        return _choose(
-            rules, form, state._replace(tableau=_refreshed(problem, form, state.tableau))
-        )
+    return lax.while_loop(_unfinished, fill_and_fold, state)
 
-    return lax.fori_loop(0, 2, settle, state)
+
+def _unfinished(state: Guess) -> Array:
+    return anywhere(state.choice > 0)
 
 
 def _fill(rules: _Rules, given: tuple[Quadratic, Guess]) -> Guess:
@@ -88,10 +101,11 @@ def _fill(rules: _Rules, given: tuple[Quadratic, Guess]) -> Guess:
             blocked = ratios(take(weights, index), take(affine, index))
             fraction = jnp.where(kind == _DROP, blocked, (kind == _ADD).astype(affine.dtype))
             weights = jnp.maximum(weights + fraction * (affine - weights), 0)
-        steps += (kind != _LOAD).astype(jnp.int32)
-        return _choose(rules, form, Guess(tableau.pivot(index), weights, hinted, choice, steps))
+        steps += ((kind == _ADD) | (kind == _DROP)).astype(jnp.int32)
+        tableau = tableau.pivot(index, choice > 0)
+        return _choose(rules, form, Guess(tableau, weights, hinted, choice, steps))
 
-    return lax.while_loop(lambda s: (s.choice > 0) & s.tableau.matrix.has_room, advance, state)
+    return lax.while_loop(lambda s: _unfinished(s) & s.tableau.matrix.has_room, advance, state)
 
 
 def _choose(rules: _Rules, form: Quadratic, state: Guess) -> Guess:
@@ -105,7 +119,7 @@ def _choose(rules: _Rules, form: Quadratic, state: Guess) -> Guess:
     eps, unit = tolerance.eps(values), 1 / take(scale, form.centre)
     free = form.kept & ~basis & (diagonal > SMALLEST_PIVOT * eps * scale)
     kind, merit = jnp.zeros_like(positions(values)), diagonal * unit
-    if not rules.tangent:
+    if rules.max_steps:
         noise = rules.noise * eps * (form.diagonal + jnp.abs(form.pull))
         kind = jnp.where(free & (values > noise), _ADD, kind)
         kind = jnp.where(basis & (values <= 0), _DROP, kind)
@@ -119,7 +133,7 @@ def _choose(rules: _Rules, form: Quadratic, state: Guess) -> Guess:
         kind, merit = jnp.where(hinted, _LOAD, kind), jnp.where(hinted, diagonal * unit, merit)
     bits = lax.bitcast_convert_type(jnp.abs(merit).astype(jnp.float32), jnp.int32) >> (31 - _RANK)
     choices = kind << _RANK | bits & ~_index_bits(len(values)) | positions(values)
-    return state._replace(hinted=hinted, choice=largest(jnp.where(kind > 0, choices, 0)))
+    return state._replace(hinted=hinted, choice=jnp.max(jnp.where(kind > 0, choices, 0)))
 
 
 def _index_bits(m: int) -> int:
@@ -133,7 +147,7 @@ def _folded(state: Guess) -> Guess:
 def _refreshed(problem: Problem, form: Quadratic, tableau: Tableau) -> Tableau:
     """The right side, rid of the rounding error of many pivots."""
     weights = tableau.weights
-    slopes = problem.slopes(weights, problem.target - matmul(weights, problem.rows))
+    slopes = problem.slopes(weights, problem.target - matmul(weights, problem.points))
     change = tableau.correction(slopes if problem.cone else slopes - dot(weights, slopes))
     slopes -= form.gram.times(change)
     slopes -= 0 if problem.cone else dot(weights, slopes)

@@ -1,27 +1,26 @@
-"""The one place that decides which start a shape gets, and how its batch is run."""
+"""The one place that decides which start and layout a shape gets, and how its batch advances."""
 
-import dataclasses
-import math
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
 import jax
-from jax import Array, lax
+import jax.numpy as jnp
+from jax import Array
 
-from asm_jax._arrays import LONG_REDUCTION
+from asm_jax._batching.dispatch import dispatch
+from asm_jax._batching.kernel import one_by_one
+from asm_jax._batching.schedule import Schedule, Stage
+from asm_jax._linear.wide import gram_of
 from asm_jax._method import pairs, points, shortlist
 from asm_jax._method.loop import Limits, Outcome
 from asm_jax._method.pairs import Hull
 from asm_jax._method.source import Mixture
-from asm_jax._problem import Answer, Problem
+from asm_jax._problem import Answer, Change, Problem, System
 from asm_jax._search import pivoting
-from asm_jax._search.batching import dispatch
-from asm_jax._search.certify import certify
-from asm_jax._search.gram import quadratic, row_by_row, written_out
-from asm_jax._search.sequential import Job, Stage
+from asm_jax._search.certify import certify, certify_change
+from asm_jax._search.gram import quadratic
 from asm_jax._search.tableau import STRIDE
-from asm_jax._search.wide import gram_of
 
 # A guess is faster than the method up to this many vertices for each slot.
 GUESS_RATIO = 6
@@ -34,91 +33,164 @@ CACHED = 80_000
 # A longer log is folded into the Gram matrix whenever it has this many entries.
 FOLDED_ROOM = 128
 
-# With more dimensions than this for each vertex, a guess needs nearly every row. They are then made
-# at once: in the kernel for up to `FEW_VERTICES`, and else by a batched product.
-MOST_ROWS = 4
+# A chunk whose logs would hold more numbers than this gets shorter ones. The few problems that
+# outgrow them are mended.
+LOGS = 2**26
+
+# A hull with this many queries repays its whole Gram matrix, which they must then not change.
+SHARERS = 4
+
+# With more dimensions than this for each vertex, a guess needs nearly every row of the Gram
+# matrix, and products with the points are most of its work.
+LONG_ROWS = 4
+
+# Up to this many vertices, a kernel makes a Gram matrix faster than a batched product does.
 FEW_VERTICES = 32
 
-# Up to this many multiplications, a Gram matrix is cheapest written out.
-TINY = 512
+# Up to this many dimensions and slots, and vertices, the batch is a better innermost axis.
+TINY = 9
+TINY_LIST = 256
 
-# A list too long for a kernel, with more than this many vertices for each slot, is read through
-# shortlists. They have as many for each slot, or an eighth of the list if that is less.
+# A list this long, with more than `SHORTLIST` vertices for each slot, is read through shortlists.
+# They have as many for each slot, or an eighth of the list if that is less.
+LONG_LIST = 4096
 SHORTLIST = 32
 
-
-def search(problem: Problem, limits: Limits, guess: bool = True) -> Answer:
-    """Solve one problem. Nothing here is differentiated. Without `guess` it compiles sooner."""
-    problem = lax.stop_gradient(problem)
-    m, n = problem.points.shape
-    fits = max(m, 1 + n + limits.capacity) < LONG_REDUCTION
-    plain = problem.ridge is None and not problem.tangent
-    if plain and m >= max(LONG_REDUCTION, SHORTLIST * limits.capacity):
-        return dispatch(Job(Stage(_traced_once(_by_shortlists, limits), False)), problem)
-
-    fold = _layout(m, limits.capacity).fold
-    most = (FOLDED_GUESS_RATIO if fold else GUESS_RATIO) * limits.capacity
-    if not guess or limits.cramped or not 1 < m <= most:
-        return dispatch(Job(Stage(_traced_once(points.solve, limits), fits)), problem)
-
-    first = Stage(_traced_once(_guess_and_certify, limits), fits and not fold)
-    small = m <= FEW_VERTICES or (m * n <= CACHED and n <= MOST_ROWS * m)
-    trim = _unless_shared if first.fits_kernel and small else None
-    job = Job(first, Stage(_traced_once(_finish, limits), fits), trim)
-    # Made out here, the Gram matrix of a hull that many queries share is made once.
-    rows = problem.rows
-    matrix = written_out(rows) if m * m * n <= TINY else gram_of(rows, rows.dtype)
-    return dispatch(job, (problem, matrix))
+Given = tuple[Problem | System, Array | None]  # With a warm start.
 
 
-def _unless_shared(given: tuple[Problem, Array], count: int) -> tuple[Problem, Array | None]:
-    """Leave the Gram matrices to the kernel if the batch's `count` problems hardly share hulls."""
-    problems, matrices = given
-    hulls = math.prod(matrices.shape[:-2])
-    return problems, None if 4 * hulls > count else matrices
+def search(problem: Problem, hint: Array | None, limits: Limits) -> Answer:
+    """Solve one problem. Nothing here is differentiated."""
+    weights, vector, count = problem.points[:, 0], problem.points[0], jnp.int32(0)
+    point = None if problem.query is None else vector
+    like = Answer(weights, point, vector, vector[0], count, count)
+    return dispatch(partial(_plan, limits), (problem, hint), like, limits.batch_size)
+
+
+def solve_system(system: System, limits: Limits) -> Change:
+    """Solve the linear system of one face."""
+    like = Change(system.base, system.target, jnp.int32(0))
+    return dispatch(partial(_plan, limits), (system, None), like, limits.batch_size)
 
 
 def search_pair(a: Hull, b: Hull, warm: Mixture | None, limits: Limits) -> tuple[Outcome, Array]:
     """Solve for one pair of hulls."""
-    fits = max(len(a.points), *b.points.shape) + 1 < LONG_REDUCTION
-    return dispatch(Job(Stage(_traced_once(_pair, limits), fits)), lax.stop_gradient((a, b, warm)))
+    (m_a, n), m_b, slots, vector = a.points.shape, len(b.points), limits.capacity, a.points[0]
+
+    def plan(schedule: Schedule) -> Any:
+        return schedule.run(_by_method(schedule, _once(_pair, limits), m_a + m_b, n, n, slots))
+
+    basis = Mixture(jnp.zeros((slots, 2), jnp.int32), jnp.zeros(slots, vector.dtype))
+    like = Outcome(basis, vector, jnp.int32(0), jnp.int32(0)), vector[0]
+    return dispatch(plan, (a, b, warm), like, limits.batch_size)
+
+
+def _plan(limits: Limits, schedule: Schedule) -> Any:
+    objective = schedule.batch.problems[0]
+    (m, n), slots = objective.points.shape[-2:], limits.capacity
+    width = n if objective.ridge is None else n + slots
+
+    def by_method(function: Callable[..., Any]) -> Stage:
+        return _by_method(schedule, _once(function, limits), m, n, width, slots)
+
+    plain = isinstance(objective, Problem) and objective.ridge is None
+    if plain and m >= max(LONG_LIST, SHORTLIST * slots):
+        return schedule.run(schedule.in_lock_step(_once(_shortlisted, limits), 2 * m * n))
+    shared = schedule.batch.sharers(objective.points) >= SHARERS
+    large = m * slots > CACHED
+    if limits.cramped or not 1 < m <= (FOLDED_GUESS_RATIO if large else GUESS_RATIO) * slots:
+        return schedule.run(by_method(_method))
+    guess = _by_folding if large and not shared else partial(_by_guess, shared=shared)
+    return schedule.run(guess(schedule, limits, m, n), by_method(_finish))
+
+
+def _by_method(schedule: Schedule, solve: Any, m: int, n: int, width: int, slots: int) -> Stage:
+    if schedule.has_kernel(max(m, 1 + n + slots)):
+        return schedule.in_kernel(solve)
+    numbers = 2 * m * n + slots * (2 * width + slots)
+    return schedule.in_lock_step(solve, numbers, _is_tiny(m, n, slots))
+
+
+def _is_tiny(m: int, n: int, slots: int) -> bool:
+    return max(n, slots) <= TINY and m <= TINY_LIST
+
+
+def _by_guess(schedule: Schedule, limits: Limits, m: int, n: int, shared: bool) -> Stage:
+    # A guess seldom needs more pivots than this, and a longer log takes longer to clear.
+    entries = min(5 * m // 4, 2 * limits.capacity)
+    numbers = (entries + 16) * m + 8 * n + (0 if shared else m * (m + n))
+    if min(schedule.size(numbers), schedule.batch.count) * entries * m > LOGS:
+        entries = min(entries, 5 * limits.capacity // 4)
+    layout = pivoting.Layout(STRIDE * (entries // STRIDE + 2))
+    solve, long_rows = _once(_guess, limits, layout), n > LONG_ROWS * m
+    with_gram = partial(_with_gram, schedule.has_kernel(m))
+
+    # In lock step, the products of a shared hull with its queries are matrix products. Where those
+    # are most of the work, a kernel gains less than half as much again.
+    products = shared and long_rows and schedule.batch.count >= schedule.size(numbers)
+    if products or not schedule.has_kernel(max(m, n)):
+        tiny = _is_tiny(m, n, limits.capacity)
+        return schedule.in_lock_step(lambda given: solve(with_gram(given)), numbers, tiny)
+    if shared:  # A chunk is one hull's queries, so that the kernel never copies the hull.
+        sharers = schedule.batch.sharers(schedule.batch.problems[0].points)
+        return schedule.in_kernel(solve, with_gram)._replace(size=sharers)
+    if m > FEW_VERTICES and (long_rows or m * n > CACHED):
+        return schedule.in_kernel(solve, with_gram, m * (m + n))
+    return schedule.in_kernel(_once(_guess_alone, limits, layout, long_rows or m * m * n <= 512))
+
+
+def _by_folding(schedule: Schedule, limits: Limits, m: int, n: int) -> Stage:
+    """Folds are matrix products, so only the pivots between them can go into a kernel."""
+    marked = schedule.has_kernel(m)
+    layout = pivoting.Layout(FOLDED_ROOM, fold=True)
+    solve = _once(_guess, limits, layout._replace(compiled=one_by_one) if marked else layout)
+    stage = schedule.in_lock_step(lambda given: solve(_with_gram(False, given)), m * (3 * m + n))
+    return stage._replace(size=1) if marked else stage
 
 
 @cache
-def _traced_once(function: Callable[..., Any], limits: Limits) -> Callable[..., Any]:
-    """Jitted and kept, so that each level of `vmap` reuses one trace."""
-    return jax.jit(partial(function, limits=limits))
+def _once(function: Callable[..., Any], *settings: Any) -> Callable[..., Any]:
+    """Jitted and kept, so that it is traced once."""
+    return jax.jit(partial(function, *settings))
 
 
-def _guess_and_certify(given: tuple[Problem, Array | None], limits: Limits) -> Answer:
-    problem, matrix = given
-    m, n = problem.points.shape
-    if matrix is None and m * m * n <= TINY:
-        matrix = written_out(problem.rows)
-    elif matrix is None and n > MOST_ROWS * m:
-        matrix = row_by_row(problem.rows)
-    form = quadratic(problem, matrix)
+def _with_gram(kernel: bool, given: Given) -> tuple[Problem | System, Array | None, Array]:
+    rows = given[0].points
+    return *given, gram_of(rows, rows.dtype, kernel)
+
+
+def _guess_alone(limits: Limits, layout: pivoting.Layout, whole: bool, given: Given) -> Any:
+    """With the `whole` Gram matrix, or else with its rows made on demand."""
+    return _guess(limits, layout, _with_gram(False, given) if whole else (*given, None))
+
+
+def _guess(limits: Limits, layout: pivoting.Layout, given: Any) -> Answer | Change:
+    objective, hint, matrix = given
+    form, rtol = quadratic(objective, matrix), limits.rtol
+    if isinstance(objective, System):
+        return certify_change(objective, form, pivoting.loaded(objective, form, layout), rtol)
     max_steps = min(limits.max_steps, 8 * limits.capacity)
-    guess = pivoting.guess(problem, form, max_steps, _layout(m, limits.capacity))
-    return certify(problem, form, guess.tableau, guess.steps, limits.rtol)
+    guess = pivoting.guess(objective, hint, form, max_steps, layout)
+    return certify(objective, form, guess.tableau, guess.steps, rtol)
 
 
-def _layout(m: int, capacity: int) -> pivoting.Layout:
-    if m * capacity > CACHED:
-        return pivoting.Layout(FOLDED_ROOM, fold=True, kernel=m < LONG_REDUCTION)
-    # A guess seldom needs more pivots than this, and a longer log takes longer to clear.
-    return pivoting.Layout(STRIDE * (min(5 * m // 4, 2 * capacity) // STRIDE + 2))
+def _method(limits: Limits, given: Given, steps: Array | int = 0) -> Answer | Change:
+    objective, hint = given
+    if isinstance(objective, System):
+        return points.solve_system(objective, limits.capacity)
+    return points.solve(objective, hint, limits, steps)
 
 
-def _finish(given: tuple[Problem, Array | None], answer: Answer, limits: Limits) -> Answer:
-    problem = given[0] if given[0].tangent else dataclasses.replace(given[0], hint=answer.weights)
-    return points.solve(problem, limits, answer.steps)
+def _finish(limits: Limits, failure: tuple[Given, Answer | Change]) -> Answer | Change:
+    (objective, _), guess = failure
+    steps = guess.steps if isinstance(guess, Answer) else 0
+    return _method(limits, (objective, guess.weights), steps)
 
 
-def _by_shortlists(problem: Problem, limits: Limits) -> Answer:
-    size = min(SHORTLIST * limits.capacity, len(problem.points) // 8)
-    return shortlist.solve(problem, limits, size)
+def _shortlisted(limits: Limits, given: tuple[Problem, Array | None]) -> Answer:
+    size = min(SHORTLIST * limits.capacity, len(given[0].points) // 8)
+    return shortlist.solve(*given, limits, size)
 
 
-def _pair(given: tuple[Hull, Hull, Mixture | None], limits: Limits) -> tuple[Outcome, Array]:
+def _pair(limits: Limits, given: tuple[Hull, Hull, Mixture | None]) -> tuple[Outcome, Array]:
     return pairs.solve(given[:2], given[2], limits)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from asm_jax._arrays import dot, matmul, nonzero, positions, put, take
-from asm_jax._problem import Problem
+from asm_jax._problem import Problem, System
 from asm_jax._search.gram import Gram, Quadratic, Stored
 
 # A log is read this many entries at a time.
@@ -37,9 +37,13 @@ class Logged(NamedTuple):
 
     def row(self, index: Array) -> Array:
         def replay(stride: Array, row: Array) -> Array:
-            for entry in (stride * STRIDE + i for i in range(STRIDE)):
-                column = take(self.columns, entry)
-                row -= take(column, index) * take(self.reciprocals, entry) * column
+            first = stride * STRIDE
+            factors = lax.dynamic_slice(
+                self.columns, (first, index), (STRIDE, 1), allow_negative_indices=False
+            )
+            for i in range(STRIDE):
+                factor = factors[i, 0] * take(self.reciprocals, first + i)
+                row -= factor * take(self.columns, first + i)
             return row
 
         return self._replayed(replay, self.gram.row(index) - take(self.shift, index) - self.shift)
@@ -68,7 +72,7 @@ class Logged(NamedTuple):
         """The same matrix with an empty log, at the cost of one matrix product."""
         assert isinstance(self.gram, Stored)
         change = matmul(self.columns.T * self.reciprocals[None], self.columns)
-        gram = Stored(self.gram.matrix - change)
+        gram = self.gram._replace(matrix=self.gram.matrix - change)
         return self._replace(gram=gram, reciprocals=0 * self.reciprocals, filled=0 * self.filled)
 
 
@@ -88,11 +92,11 @@ class Tableau(NamedTuple):
         side = jnp.where(self.basis, slopes / self.scale, 0)
         return jnp.where(self.basis, 2 * side - self.matrix.times(side) / self.scale, 0)
 
-    def pivot(self, index: Array) -> "Tableau":
-        """Move one vertex into the basis, or out of it."""
+    def pivot(self, index: Array, wanted: Array) -> "Tableau":
+        """Move one vertex into the basis, or out of it. If not `wanted`, only the log grows."""
         matrix, diagonal, values, basis, scale = self
-        here = positions(values) == index
-        reciprocal = 1 / nonzero(take(diagonal, index))
+        here = (positions(values) == index) & wanted
+        reciprocal = jnp.where(wanted, 1 / nonzero(take(diagonal, index)), 0)
         column = jnp.where(here, diagonal + jnp.where(basis, scale, -scale), matrix.row(index))
         lowered = diagonal - column * (column * reciprocal)
         return Tableau(
@@ -104,17 +108,17 @@ class Tableau(NamedTuple):
         )
 
 
-def first_tableau(problem: Problem, form: Quadratic, room: int) -> Tableau:
+def first_tableau(objective: Problem | System, form: Quadratic, room: int) -> Tableau:
     """Of the centre alone, or of a cone's empty basis. Its log has `room` entries."""
     corner = take(form.diagonal, form.centre)
     scale = nonzero(form.diagonal + corner)
-    here = (positions(scale) == form.centre) & (not problem.cone)
+    here = (positions(scale) == form.centre) & (not objective.cone)
     shift, diagonal, values = jnp.zeros_like(scale), form.diagonal, form.pull
-    if not problem.cone:
+    if not objective.cone:
         shift = form.central - corner / 2 - jnp.where(here, scale, 0)
         diagonal = jnp.where(here, 0, diagonal - 2 * form.central + corner)
         values -= take(values, form.centre)
-        if not problem.tangent:
+        if objective.weight_sum:
             values = jnp.where(here, scale, values - form.central + corner)
     columns = jnp.zeros((room, len(scale)), scale.dtype)
     matrix = Logged(form.gram, shift, columns, jnp.zeros(room, scale.dtype), jnp.int32(0))

@@ -13,6 +13,7 @@ from jax.core import Tracer
 from jax.typing import ArrayLike
 
 from asm_jax._api.conversion import array
+from asm_jax._api.placement import on_their_mesh
 from asm_jax._api.points import min_norm_point, project
 from asm_jax._api.results import Solution, raising
 from asm_jax._api.solver import DEFAULT, Solver, checked
@@ -138,10 +139,11 @@ def _aggregator(
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _direction(rule: Rule, solver: Solver, gradients: Any, settings: Any) -> Any:
-    leaves = jax.tree.leaves(gradients)
-    if not leaves:
+    if not jax.tree.leaves(gradients):
         return gradients
-    tasks = _gradients.shrink(leaves)
-    weights, status = rule(tasks, dataclasses.replace(solver, throw=False), *settings)
-    weights = raising(weights, status, solver)
-    return jax.tree.map(partial(_gradients.combine, weights, tasks.sizes), gradients)
+    with on_their_mesh(gradients):
+        gradients = jax.tree.map(_gradients.with_whole_tasks, gradients)
+        tasks = _gradients.shrink(jax.tree.leaves(gradients), solver.batch_size)
+        weights, status = rule(tasks, dataclasses.replace(solver, throw=False), *settings)
+        weights = raising(weights, status, solver)
+        return jax.tree.map(partial(_gradients.combine, weights, tasks.sizes), gradients)

@@ -11,10 +11,11 @@ from jax.sharding import PartitionSpec
 
 from asm_jax._api.conversion import array, common_dtype, working_dtype
 from asm_jax._arrays import matmul, nonzero, outer
+from asm_jax._batching.devices import on_one_cpu
+from asm_jax._batching.kernel import SUPPORTED
 from asm_jax._known import carrying
-from asm_jax._search.cholesky import cholesky
-from asm_jax._search.kernel import on_one_cpu
-from asm_jax._search.wide import gram_of, sum_over_blocks
+from asm_jax._linear.cholesky import cholesky
+from asm_jax._linear.wide import gram_of, is_wide, sum_over_blocks
 from asm_jax.optim._tasks import Tasks
 
 # Gradients whose angles with the span of the others have at least this sine need one Gram matrix.
@@ -52,7 +53,7 @@ def checked_gradients(gradients: Any, params: Any) -> Any:
     return jax.tree.unflatten(structure, leaves)
 
 
-def shrink(leaves: list[Array]) -> Tasks:
+def shrink(leaves: list[Array], batch_size: int | None) -> Tasks:
     dtype = working_dtype(common_dtype(leaves))
     fixed = lax.stop_gradient(leaves)
 
@@ -64,13 +65,13 @@ def shrink(leaves: list[Array]) -> Tasks:
         sizes = jnp.max(jnp.stack([x.astype(dtype) for x in peaks]), 0)
         return _gram(fixed, dtype, partial(scaled, sizes)), sizes
 
-    plain = _gram(fixed, dtype)
+    plain = _gram(fixed, dtype, kernel=SUPPORTED and batch_size is None)
     lengths, limit = jnp.sqrt(jnp.diagonal(plain)), float(jnp.finfo(dtype).max) ** 0.25
     in_range = jnp.all((lengths < limit) & (lengths > 1 / limit))
     first, sizes = lax.cond(
         in_range, lambda: (plain / nonzero(outer(lengths, lengths)), lengths), by_peaks
     )
-    rows = cholesky(first)
+    rows = cholesky(first, batch_size)
 
     # A Gram matrix loses half the digits of nearly dependent gradients. But it says how to make
     # them nearly orthogonal, and a second one, taken after that, loses nothing.
@@ -80,7 +81,7 @@ def shrink(leaves: list[Array]) -> Tasks:
         def unmixed(leaf: Array) -> Array:
             return jnp.tensordot(unmixing, scaled(sizes, leaf), 1, precision="highest")
 
-        return matmul(mixing, cholesky(_gram(fixed, dtype, unmixed)))
+        return matmul(mixing, cholesky(_gram(fixed, dtype, unmixed), batch_size))
 
     apart = jnp.all(jnp.diagonal(rows) ** 2 >= APART**2 * jnp.diagonal(first))
     rows = jnp.where(
@@ -94,11 +95,19 @@ def shrink(leaves: list[Array]) -> Tasks:
 
 def combine(weights: Array, sizes: Array, leaf: Array) -> Array:
     """The weights are for the tasks over their sizes. Those for the tasks could overflow."""
-    scaled = _along_tasks(1 / sizes, leaf) * leaf.astype(weights.dtype)
-    terms = _along_tasks(weights, leaf) * scaled
-    # Written out, the sum is one pass. XLA's reduction over a short first axis is far slower.
-    short = len(weights) <= 32 and on_one_cpu()
-    return (reduce(jnp.add, list(terms)) if short else jnp.sum(terms, 0)).astype(leaf.dtype)
+
+    def terms(weights: Array, sizes: Array, leaf: Array) -> Array:
+        scaled = _along_tasks(1 / sizes, leaf) * leaf.astype(weights.dtype)
+        return _along_tasks(weights, leaf) * scaled
+
+    def plain(*arrays: Array) -> Array:
+        return jnp.sum(terms(*arrays), 0).astype(leaf.dtype)
+
+    def written_out(*arrays: Array) -> Array:
+        """In one pass. A CPU's reduction over a short first axis is far slower."""
+        return reduce(jnp.add, list(terms(*arrays))).astype(leaf.dtype)
+
+    return on_one_cpu(written_out if len(weights) <= 32 else plain, plain, weights, sizes, leaf)
 
 
 def _along_tasks(values: Array, leaf: Array) -> Array:
@@ -114,15 +123,20 @@ def _product(leaf: Array) -> Array:
 
 
 def _gram(
-    leaves: list[Array], dtype: Any, prepare: Callable[[Array], Array] | None = None
+    leaves: list[Array],
+    dtype: Any,
+    prepare: Callable[[Array], Array] | None = None,
+    kernel: bool = False,
 ) -> Array:
-    def of_leaf(leaf: Array) -> Array:
-        if not on_one_cpu():
-            return _product(leaf.astype(dtype) if prepare is None else prepare(leaf))
+    def plain(leaf: Array) -> Array:
+        return _product(leaf.astype(dtype) if prepare is None else prepare(leaf))
+
+    def in_blocks(leaf: Array) -> Array:
         rows = leaf.reshape(len(leaf), -1)
-        if (prepared := prepare) is None:
-            return gram_of(rows, dtype)
-        return sum_over_blocks(lambda block: _product(prepared(block)), rows)
+        return gram_of(rows, dtype, kernel) if prepare is None else sum_over_blocks(plain, rows)
+
+    def of_leaf(leaf: Array) -> Array:
+        return on_one_cpu(in_blocks, plain, leaf) if is_wide(leaf[0].size) else plain(leaf)
 
     return jnp.sum(jnp.stack([of_leaf(leaf) for leaf in leaves]), 0)
 
@@ -137,3 +151,9 @@ def _elimination(rows: Array) -> tuple[Array, Array]:
         power = matmul(power, power)
         inverse += matmul(inverse, power)
     return identity + multipliers, inverse
+
+
+def with_whole_tasks(leaf: Array) -> Array:
+    """On an explicit mesh, the leaf with every task on each device. Its parameters stay put."""
+    spec = jax.typeof(leaf).sharding.spec
+    return jax.reshard(leaf, PartitionSpec(None, *spec[1:])) if spec[0] else leaf

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from asm_jax._api.conversion import array, common_dtype, has_dtype, working_dtype
+from asm_jax._api.placement import like, on_their_mesh, whole
 from asm_jax._api.points import project
 from asm_jax._api.solver import DEFAULT, Solver
 
@@ -43,9 +44,15 @@ def projection_convex_hull(tree: Any, vertices: Any, *, solver: Solver = DEFAULT
             )
     typed = [leaf for leaf, (_, given) in zip(leaves, named, strict=True) if has_dtype(given)]
     dtype = working_dtype(common_dtype(typed, stacks))
+    with on_their_mesh((leaves, stacks)):
+        parts = _projected(*whole((leaves, stacks)), dtype, solver)
+        return jax.tree.unflatten(structure, map(like, leaves, parts))
+
+
+def _projected(leaves: list[Any], stacks: list[Any], dtype: Any, solver: Solver) -> list[Any]:
     query = jnp.concatenate([jnp.asarray(leaf, dtype).ravel() for leaf in leaves])
     rows = [
-        jnp.asarray(x, dtype).reshape(count, leaf.size)
+        jnp.asarray(x, dtype).reshape(len(x), leaf.size)
         for x, leaf in zip(stacks, leaves, strict=True)
     ]
     point = project(query, jnp.concatenate(rows, 1), solver=solver).point
@@ -55,4 +62,4 @@ def projection_convex_hull(tree: Any, vertices: Any, *, solver: Solver = DEFAULT
         part = point[start : start + leaf.size].reshape(leaf.shape)
         nearest.append(part.astype(common_dtype(leaf)))
         start += leaf.size
-    return jax.tree.unflatten(structure, nearest)
+    return nearest

@@ -35,22 +35,30 @@ class Job(NamedTuple):
     shape: tuple[int, int]
     each: int  # Problems of each kind.
     seed: int
+    batch_size: int | None
+
+
+# The default, then one problem at a time, uneven chunks, and the accelerator's program.
+BATCH_SIZES = [None, 37, 10**6, None, 10**6, 1, 37]
 
 
 def jobs(count, seed):
     styles = collections.Counter(function for function, _ in SUBJECTS)
+    sizes = itertools.islice(itertools.cycle(BATCH_SIZES), seed, None)
     for turn, (key, dtype) in enumerate(itertools.product(SUBJECTS, judge.TOLERANCE), seed):
         for shapes, share in zip((SMALL, MEDIUM), SHARES, strict=True):
             each = int(np.ceil(count * share / styles[key[0]] / len(kinds.KINDS)))
-            yield Job(*key, dtype, shapes[turn % len(shapes)], each, seed)
+            yield Job(*key, dtype, shapes[turn % len(shapes)], each, seed, next(sizes))
     for shape, dtype in itertools.product(RARE + LARGE, judge.TOLERANCE):
         each = int(np.ceil(count / 10_000)) * (1 if shape in LARGE else 2)
-        yield Job("project", "large" if shape in LARGE else "plain", dtype, shape, each, seed)
+        style = "large" if shape in LARGE else "plain"
+        yield Job("project", style, dtype, shape, each, seed, next(sizes))
 
 
 def by_conditions(job):
     names, queries, points = kinds.sample(job.seed, job.each, *job.shape, job.dtype)
-    batch = jax.device_get(asm_jax.project(queries, points))
+    solver = asm_jax.Solver(batch_size=job.batch_size)
+    batch = jax.device_get(asm_jax.project(queries, points, solver=solver))
     for i, name in enumerate(names):
         solution = jax.tree.map(lambda x, i=i: x[i], batch)
         ratio = judge.by_conditions(queries[i], points[i], solution)
@@ -64,7 +72,7 @@ def run(job):
         verdicts = list(by_conditions(job))
     else:
         subject = SUBJECTS[job.function, job.style]
-        verdicts = trial.run(subject, job.shape, job.each, job.dtype, job.seed)
+        verdicts = trial.run(subject, job.shape, job.each, job.dtype, job.seed, job.batch_size)
     jax.clear_caches()
     return job, [verdict._replace(case=None) for verdict in verdicts]
 

@@ -73,7 +73,7 @@ def run(subject, shape, each, dtype, seed=0, batch_size=None, only=kinds.KINDS, 
     problems = [subject.draw(rng, *kind(rng, *shape), dtype) for kind in drawn]
     problems = [([np.asarray(x, dtype) for x in data], extras) for data, extras in problems]
     data, extras = jax.tree.map(lambda *x: np.stack(x), *problems)
-    solver = asm_jax.Solver() if batch_size is None else asm_jax.Solver(batch_size=batch_size)
+    solver = asm_jax.Solver(batch_size=batch_size)
     slopes &= subject.differentiable
 
     def solve(data, extras):

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from asm_jax._batching.kernel import one_by_one
 from asm_jax._control import varying
-from asm_jax._search.kernel import as_one_kernel, has_kernels
 
 # Columns are taken in blocks that stay in the cache, enough at a time for XLA's threads to share.
 BLOCK = 2048
@@ -22,23 +22,27 @@ LANES = 16
 DEPTH = 4
 
 
-def gram_of(rows: Array, dtype: jnp.dtype) -> Array:
-    """The rows' inner products, computed in `dtype`."""
+def is_wide(columns: int) -> bool:
+    return columns >= 2 * WIDTH
+
+
+def gram_of(rows: Array, dtype: jnp.dtype, kernel: bool) -> Array:
+    """The rows' inner products, computed in `dtype`, and in a `kernel` if that helps."""
 
     def product(block: Array) -> Array:
         return jnp.inner(block.astype(dtype), block.astype(dtype), precision="highest")
 
     m, n = rows.shape
-    if n < 2 * WIDTH or m > FEW_ROWS or not has_kernels():
+    if not is_wide(n) or m > FEW_ROWS or not kernel:
         return sum_over_blocks(product, rows)
-    sums = as_one_kernel(partial(_running_sums, dtype), rows)
+    sums = one_by_one(partial(_running_sums, dtype))(rows)
     return jnp.sum(sums, -1) + product(rows[:, n - n % BLOCK :])
 
 
 def sum_over_blocks(function: Callable[[Array], Array], rows: Array) -> Array:
     """The sum of `function` over blocks of the columns."""
     m, n = rows.shape
-    if n < 2 * WIDTH:
+    if not is_wide(n):
         return function(rows)
 
     def accumulate(index: Array, total: Array) -> Array:

@@ -1,24 +1,31 @@
 """Points with a given Gram matrix, which may be singular."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from asm_jax._arrays import LONG_REDUCTION, argmax, matmul, nonzero, positions, put, some, take
-from asm_jax._control import repeat
+from asm_jax._arrays import argmax, matmul, nonzero, positions, put, take
+from asm_jax._batching.dispatch import dispatch
+from asm_jax._batching.schedule import Schedule
+from asm_jax._control import anywhere, repeat
 from asm_jax._method import tolerance
-from asm_jax._search.batching import dispatch
-from asm_jax._search.sequential import Job, Stage
 
 # A squared height within this many rounding errors of its point's squared length is noise.
 NOISE = 8
 
 
-def cholesky(gram: Array) -> Array:
+def cholesky(gram: Array, batch_size: int | None = None) -> Array:
     """Rows whose products are `gram`, by Cholesky's method with pivoting.
 
     Column i is the direction that point i adds to those before it, or 0 if it adds none.
     """
-    return dispatch(Job(Stage(_cholesky, len(gram) < LONG_REDUCTION)), lax.stop_gradient(gram))
+    m = len(gram)
+
+    def plan(schedule: Schedule) -> Array:
+        if schedule.has_kernel(m):
+            return schedule.run(schedule.in_kernel(_cholesky))
+        return schedule.run(schedule.in_lock_step(_cholesky, 2 * m * m))
+
+    return dispatch(plan, gram, gram, batch_size)
 
 
 def _cholesky(gram: Array) -> Array:
@@ -32,9 +39,11 @@ def _cholesky(gram: Array) -> Array:
         column = (take(gram, pivot) - matmul(take(columns.T, pivot), columns)) / nonzero(height)
         # No point has more height left than this, unless rounding has made `gram` indefinite.
         bound = jnp.where(heights == -jnp.inf, 0, jnp.sqrt(jnp.maximum(heights, 0) + noise))
-        here = positions(heights) == pivot
-        column = jnp.where(here, height, jnp.clip(column, -bound, bound))
-        return put(columns, pivot, column), jnp.where(here, -jnp.inf, heights - column * column)
+        wanted = jnp.any(heights > noise)
+        here = (positions(heights) == pivot) & wanted
+        column = jnp.where(here, height, jnp.where(wanted, jnp.clip(column, -bound, bound), 0))
+        heights = jnp.where(here, -jnp.inf, heights - column * column)
+        return put(columns, pivot, take(columns, pivot) + column), heights
 
     carry = jnp.zeros_like(gram), diagonal
-    return repeat(lambda carry: some(carry[1] > noise), eliminate, carry)[0].T
+    return repeat(lambda carry: anywhere(jnp.any(carry[1] > noise)), eliminate, carry)[0].T

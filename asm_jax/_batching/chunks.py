@@ -1,0 +1,170 @@
+"""Run a batch a chunk at a time, and revisit the few problems that failed."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from asm_jax._batching.collect import Batch, nominal
+from asm_jax._control import repeat, varying
+
+# Makes a function of one problem into one of a chunk. It takes `in_axes` of 0 or None, like `vmap`.
+Vectorise = Callable[[Callable[[Any], Any], Any], Callable[[Any], Any]]
+
+
+def in_chunks(
+    solve: Callable[[Any], Any],
+    batch: Batch,
+    size: int,
+    devices: int = 1,
+    vectorise: Vectorise = jax.vmap,
+) -> Any:
+    """`solve` for each problem, about `size` of them in lock step at a time.
+
+    A chunk is a block of the batch's axes, so what its problems share is never copied. It takes
+    an equal part from each of `devices` shards, so that none has to be gathered.
+    """
+    shape = batch.shape
+    shards = [math.gcd(x, devices) if x == nominal(x) else 1 for x in shape]
+    block, order = _block(batch, size, shards)
+    cuts = [axis for axis in order if block[axis] != shape[axis]]
+    if not cuts:
+        return _together(solve, batch, vectorise)
+
+    def corners(index: Array) -> dict[int, Array]:
+        """The last block along an axis overlaps the one before it, as slices stay in bounds."""
+        starts = {}
+        for axis in cuts:
+            count = jnp.asarray(-(-shape[axis] // block[axis]), jnp.int32)
+            starts[axis] = lax.rem(index, count) * (block[axis] // shards[axis])
+            index = lax.div(index, count)
+        return starts
+
+    def by_shard(x: Array, starts: dict[int, Array]) -> tuple[Array, list[Array]]:
+        """`x` with each batch axis split into shards and their contents, and the block's corner."""
+        counts = [g if x.shape[i] != 1 else 1 for i, g in enumerate(shards)]
+        lead = [y for i, g in enumerate(counts) for y in (g, x.shape[i] // g)]
+        corner = [jnp.int32(0)] * (x.ndim + batch.rank)
+        for axis, start in starts.items():
+            corner[2 * axis + 1] = start
+        return x.reshape(*lead, *x.shape[batch.rank :]), corner
+
+    def cut(x: Array, starts: dict[int, Array]) -> Array:
+        sizes = [1 if x.shape[i] == 1 else y for i, y in enumerate(block)]
+        part = jnp.zeros((*sizes, *x.shape[batch.rank :]), bool)
+        whole, corner = by_shard(x, starts)
+        extent = by_shard(part, {})[0].shape
+        return lax.dynamic_slice(whole, corner, extent, allow_negative_indices=False).reshape(
+            part.shape
+        )
+
+    def paste(x: Array, part: Array, starts: dict[int, Array]) -> Array:
+        (whole, corner), part = by_shard(x, starts), by_shard(part, {})[0]
+        pasted = lax.dynamic_update_slice(whole, part, corner, allow_negative_indices=False)
+        return pasted.reshape(x.shape)
+
+    @jax.jit  # Traced once, for its types and for the loop.
+    def chunk(problems: Any) -> Any:
+        return _together(solve, Batch(problems, batch.rank), vectorise)
+
+    def problems_at(starts: dict[int, Array]) -> Any:
+        return jax.tree.map(lambda x: cut(x, starts), batch.problems)
+
+    def advance(index: Array, answers: Any) -> Any:
+        starts = corners(index)
+        found = chunk(problems_at(starts))
+        return jax.tree.map(lambda x, part: paste(x, part, starts), answers, found)
+
+    like = jax.eval_shape(lambda: chunk(problems_at({})))
+    blank = jax.tree.map(lambda x: jnp.zeros(shape + x.shape[batch.rank :], x.dtype), like)
+    count = jnp.asarray(math.prod(-(-shape[axis] // block[axis]) for axis in cuts), jnp.int32)
+    return lax.fori_loop(jnp.int32(0), count, advance, varying(blank, batch.problems))
+
+
+def _block(batch: Batch, size: int, shards: list[int]) -> tuple[list[int], list[int]]:
+    """A chunk's extent along each axis, and the axes from the one whose problems share most."""
+    shape, leaves = batch.shape, jax.tree.leaves(batch.problems)
+
+    def unshared(axis: int) -> int:
+        return sum(math.prod(x.shape[batch.rank :]) for x in leaves if x.shape[axis] != 1)
+
+    block, order = list(shape), sorted(range(batch.rank), key=unshared)
+    if size >= batch.count and all(x == nominal(x) for x in shape):
+        return block, order
+    room = max(1, size // math.prod(shards))
+    for axis in order:
+        share = nominal(shape[axis]) // shards[axis]
+        extent = math.ceil(share / math.ceil(share / room))  # Equal parts overlap least.
+        block[axis] = jax.core.min_dim(shape[axis], extent * shards[axis])
+        room = max(1, room // extent)
+    return block, order
+
+
+def _together(solve: Callable[[Any], Any], batch: Batch, vectorise: Vectorise) -> Any:
+    """The whole batch in lock step. Its longest axis gets `vectorise`, and the others `vmap`."""
+    if batch.rank == 0:
+        return solve(batch.problems)
+    axis = min(range(batch.rank), key=lambda axis: nominal(batch.shape[axis]))
+    axes = jax.tree.map(lambda x: None if x.shape[axis] == 1 else 0, batch.problems)
+    problems = jax.tree.map(
+        lambda x: x.squeeze(axis) if x.shape[axis] == 1 else jnp.moveaxis(x, axis, 0),
+        batch.problems,
+    )
+
+    def rest(problems: Any) -> Any:
+        return _together(solve, Batch(problems, batch.rank - 1), vectorise)
+
+    if batch.shape[axis] == 1:
+        return jax.tree.map(lambda x: jnp.expand_dims(x, axis), rest(problems))
+    answers = (vectorise if batch.rank == 1 else jax.vmap)(rest, (axes,))(problems)
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, axis), answers)
+
+
+def mended(
+    mend: Callable[[Any], Any],
+    batch: Batch,
+    answers: Any,
+    failed: Array,
+    size: int,
+    vectorise: Vectorise = jax.vmap,
+) -> Any:
+    """`answers`, with `mend((problem, answer))` in place of each that has `failed`.
+
+    The failures are gathered, `size` at a time, so that the others pay nothing for them.
+    """
+    shape, count = batch.shape, math.prod(batch.shape)
+
+    def gathered(x: Array, places: Array) -> Array:
+        own, flat = x.shape[: batch.rank], jnp.zeros_like(places)
+        if all(y == 1 for y in own):
+            return x.reshape(1, *x.shape[batch.rank :])
+        for axis, extent in enumerate(own):
+            if extent != 1:
+                flat = flat * extent + places // math.prod(shape[axis + 1 :]) % extent
+        return x.reshape(-1, *x.shape[batch.rank :]).at[flat].get(mode="promise_in_bounds")
+
+    def revisit(answers: Any) -> Any:
+        flags = failed.ravel()
+        ranks = jnp.cumsum(flags, dtype=jnp.int32)
+
+        def advance(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+            done, answers = carry
+            # A group that is not full repeats the last failure.
+            wanted = jnp.minimum(done + 1 + lax.iota(jnp.int32, size), ranks[-1])
+            places = jnp.searchsorted(ranks, wanted).astype(jnp.int32)
+            group = jax.tree.map(lambda x: gathered(x, places), (batch.problems, answers))
+            better = _together(mend, Batch(group, 1), vectorise)
+
+            def scattered(x: Array, rows: Array) -> Array:
+                flat = x.reshape(count, *rows.shape[1:])
+                return flat.at[places].set(rows, mode="promise_in_bounds").reshape(x.shape)
+
+            return done + size, jax.tree.map(scattered, answers, better)
+
+        return repeat(lambda carry: carry[0] < ranks[-1], advance, (jnp.int32(0), answers))[1]
+
+    answers = varying(answers, batch.problems)
+    return lax.cond(jnp.any(failed), revisit, lambda answers: answers, answers)

@@ -1,0 +1,91 @@
+"""Hand a batch to its plan, once the platform is known, on the devices where the batch lies."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
+from jax.sharding import PartitionSpec
+
+from asm_jax._batching.collect import Batch, collecting
+from asm_jax._batching.devices import Place, mesh_of, unseen_devices
+from asm_jax._batching.schedule import Schedule
+from asm_jax._control import varying
+
+Plan = Callable[[Batch, Place], Any]
+
+
+def dispatch(
+    plan: Callable[[Schedule], Any], problem: Any, like: Any, batch_size: int | None
+) -> Any:
+    """The answer to one problem, with the shapes and dtypes of `like`. It has no derivative."""
+
+    def scheduled(batch: Batch, place: Place) -> Any:
+        return plan(Schedule(batch, place, batch_size))
+
+    like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), like)
+    return collecting(partial(_on_each_shard, scheduled, like))(jax.lax.stop_gradient(problem))
+
+
+def _on_each_shard(plan: Plan, like: Any, batch: Batch) -> Any:
+    """On an explicit mesh the batch's sharding is known, so each device runs its own share."""
+    mesh = mesh_of(batch.problems)
+    if not mesh.explicit_axes:
+        return _deferred(plan, like, batch)
+    specs = [jax.typeof(x).sharding.spec for x in jax.tree.leaves(batch.problems)]
+    names = [next((x[i] for x in specs if x[i]), None) for i in range(batch.rank)]
+
+    def spec(leaf: Any) -> PartitionSpec:
+        return PartitionSpec(*(None if leaf.shape[i] == 1 else x for i, x in enumerate(names)))
+
+    with jax.sharding.use_abstract_mesh(mesh):
+        wanted = jax.tree.map(spec, batch.problems)
+        return jax.shard_map(
+            lambda problems: _deferred(plan, like, Batch(problems, batch.rank)),
+            in_specs=(wanted,),
+            out_specs=PartitionSpec(*names),
+            axis_names=set(mesh.explicit_axes),
+        )(jax.reshard(batch.problems, wanted))
+
+
+def _deferred(plan: Plan, like: Any, batch: Batch) -> Any:
+    """Stand in for the plan until the program is lowered.
+
+    `lax.platform_dependent` would trace the solver for every platform at every level of `vmap`,
+    which takes longer than compiling it.
+    """
+    blank = jax.tree.map(lambda x: jnp.zeros(batch.shape + x.shape, x.dtype), like)
+    if 0 in batch.shape:
+        return varying(blank, batch.problems)
+    blanks, answers = jax.tree.flatten(varying(blank, batch.problems))
+    leaves, problems = jax.tree.flatten(batch.problems)
+    rank, count, devices = batch.rank, len(blanks), unseen_devices(leaves)
+    x64, mesh = jax.enable_x64.value, jax.sharding.get_abstract_mesh()
+
+    def run(cpu: bool, *arrays: Any) -> list[Any]:
+        with jax.enable_x64(x64), jax.sharding.use_abstract_mesh(mesh):
+            given = Batch(jax.tree.unflatten(problems, arrays[count:]), rank)
+            return jax.tree.leaves(varying(plan(given, Place(cpu, devices)), arrays))
+
+    return jax.tree.unflatten(answers, _batch_p.bind(*blanks, *leaves, run=run, count=count))
+
+
+def _lowering(cpu: bool) -> Any:
+    return mlir.lower_fun(lambda *arrays, run, count: run(cpu, *arrays), multiple_results=True)
+
+
+def _at_once(*arrays: Any, **settings: Any) -> Any:
+    with jax.disable_jit(False):
+        return jax.jit(partial(_batch_p.bind, **settings))(*arrays)
+
+
+# Its first `count` operands only give the results their types.
+_batch_p = Primitive("asm_jax_batch")
+_batch_p.multiple_results = True
+_batch_p.def_impl(_at_once)
+_batch_p.def_abstract_eval(lambda *types, run, count: types[:count])
+mlir.register_lowering(_batch_p, _lowering(cpu=False))
+mlir.register_lowering(_batch_p, _lowering(cpu=True), platform="cpu")

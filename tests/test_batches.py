@@ -1,0 +1,123 @@
+"""However a batch is run, the answers are the same and the memory is bounded."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import asm_jax
+from asm_jax import Solver, Status
+from tests import exact, kinds
+from tests.helpers import M, N, assert_close, assert_exact, by_nnls, each
+
+ALL = 10**6
+
+
+@pytest.mark.parametrize(("batch_size", "m", "n"), [(1, M, N), (7, 30, 3), (7, 7, 12), (ALL, M, N)])
+def test_awkward_problems_at_any_batch_size(batch_size, m, n):
+    names, queries, points = kinds.sample(0, 2, m, n, "float32")
+    solutions = asm_jax.project(queries, points, solver=Solver(batch_size=batch_size))
+    assert_exact(names, queries, points, each(solutions))
+
+
+@pytest.mark.parametrize(("batch_size", "n"), [(None, 12), (4, 3), (ALL, 12)])
+def test_shared_hulls_with_a_mask_for_each_query(batch_size, n):
+    """One query keeps a row of NaN, which the others drop. One hull is a sliver, to be mended."""
+    rng = np.random.default_rng(0)
+    queries, hulls = rng.standard_normal((5, 1, n)), rng.standard_normal((3, M, n))
+    hulls[1, :, 1:] *= 1e-9
+    hulls[:, 0] = np.nan
+    mask = rng.random((5, 1, M)) < 0.7
+    mask[..., 0], mask[..., 1], mask[4] = False, True, True
+
+    def loss(hulls):
+        solution = asm_jax.project(queries, hulls, mask=mask, solver=Solver(batch_size=batch_size))
+        return jnp.sum((solution.point[:4] - queries[:4]) ** 2) / 2, solution
+
+    gradient, solution = jax.jit(jax.grad(loss, has_aux=True))(hulls)
+    assert solution.success[:4].all() and (solution.status[4] == Status.NONFINITE.value).all()
+    expected = np.zeros_like(hulls)
+    for i, j in np.ndindex(4, 3):
+        point, weights, _ = exact.project(queries[i, 0], hulls[j, mask[i, 0]])
+        expected[j, mask[i, 0]] += np.outer(weights, point - queries[i, 0])
+        assert_close(solution.point[i, j], point)
+    assert_close(gradient, expected, 1e-9)
+
+
+def test_a_shared_gram_matrix_with_a_mask_for_each_problem():
+    gram = np.diag([1.0, 3.0, np.nan, 1e200, 1e-200, 3e-200])
+    mask = np.array([[1, 1, 0, 0, 0, 0], [1, 1, 1, 0, 0, 0], [0, 0, 0, 0, 1, 1]], bool)
+    solution = asm_jax.simplex_qp(gram, mask=mask)
+    assert_close(solution.weights[0], np.array([0.75, 0.25, 0, 0, 0, 0]))
+    assert_close(solution.weights[2], np.array([0, 0, 0, 0, 0.75, 0.25]))
+    assert solution.status.tolist() == [Status.SUCCESS, Status.NONFINITE, Status.SUCCESS]
+    huge = asm_jax.simplex_qp(gram, mask=np.vstack([mask[::2], np.arange(6) == 3]))
+    assert huge.status[1] == Status.INACCURATE.value
+
+
+@pytest.mark.parametrize(("shape", "batch_size"), [((2, 450, 200), ALL), ((2, 4200, 3), ALL)])
+def test_folds_and_shortlists_in_lock_step(shape, batch_size):
+    points = np.random.default_rng(0).standard_normal(shape)
+    points[..., 0] = 0.1 + 0.01 * np.abs(points[..., 0])
+    solution = asm_jax.min_norm_point(points, solver=Solver(batch_size=batch_size))
+    assert solution.success.all()
+    assert_close(solution.point, np.stack([by_nnls(0, x) for x in points]))
+
+
+@pytest.mark.parametrize("value", [0, -1, 2.0, True])
+def test_a_batch_size_is_a_positive_integer(value):
+    with pytest.raises((TypeError, ValueError), match="`batch_size` must be"):
+        Solver(batch_size=value)
+
+
+def temporaries(function, *shapes):
+    given = [jax.ShapeDtypeStruct(shape, "float32") for shape in shapes]
+    return jax.jit(function).lower(*given).compile().memory_analysis().temp_size_in_bytes
+
+
+def leave_one_out(x):
+    return jnp.sum(asm_jax.project(x, x, mask=~jnp.eye(len(x), dtype=bool)).point ** 2)
+
+
+def ridged(x):
+    return jnp.sum(asm_jax.min_norm_point(x, ridge=0.1).point ** 2)
+
+
+def masked_attention(scores):
+    return jnp.sum(asm_jax.simplex_qp(jnp.eye(400, dtype="float32"), scores).weights ** 2)
+
+
+@pytest.mark.parametrize(
+    ("loss", "shape"),
+    [(leave_one_out, (2000, 512)), (ridged, (1000, 2000, 3)), (masked_attention, (2000, 400))],
+)
+def test_memory_is_bounded(loss, shape):
+    assert temporaries(jax.value_and_grad(loss), shape) < 500e6
+
+
+def test_the_memory_of_a_whole_batch_at_once():
+    def solve(queries, hulls):
+        solution = asm_jax.project(queries, hulls, solver=Solver(batch_size=ALL))
+        return solution.point, solution.weights, solution.status
+
+    assert temporaries(solve, (797, 1, 64), (10, 100, 64)) < 400e6
+
+
+def loops(jaxpr):
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "while":
+            yield equation
+        for inner in equation.params.values():
+            if hasattr(inner, "eqns"):
+                yield from loops(inner)
+
+
+def test_a_batch_of_oracles_steps_on_one_condition():
+    """A loop whose condition differs between problems selects over its whole carry.
+
+    Only the outermost may, which runs once unless an answer fails its check.
+    """
+    solve = jax.vmap(lambda query: asm_jax.project_oracle(query, lambda d: -jnp.sign(d)).point)
+    found = loops(jax.make_jaxpr(solve)(np.zeros((13, N))))
+    outermost, *inner = (x.params["cond_jaxpr"].out_avals[0].shape for x in found)
+    assert outermost == (13,) and len(inner) > 3 and set(inner) == {()}

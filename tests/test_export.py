@@ -1,0 +1,98 @@
+"""Programs that are lowered for other platforms, or stored."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import asm_jax
+from tests import exact
+from tests.helpers import M, N, assert_close, problem
+
+QUERY, POINTS = problem()
+MARK = "xla_cpu_small_call"
+
+
+def everything(points):
+    """A loss through each function."""
+    query = points[0] / 2
+    pair = asm_jax.hull_distance(points, -points)
+    oracle = asm_jax.project_oracle(
+        query, lambda d: points[jnp.argmin(jnp.sum(points * d[None], 1))]
+    )
+    aggregators = asm_jax.optim.mgda(), asm_jax.optim.cagrad(), asm_jax.optim.upgrad()
+    parts = [
+        asm_jax.project(query, jnp.stack([points, 2 * points]), ridge=0.1).point,
+        asm_jax.project_cone(query, points).weights,
+        asm_jax.simplex_qp(jnp.inner(points, points, precision="highest"), points[:, 0]).weights,
+        pair.point_a + oracle.point,
+        *(x.update(points[:5], optax.EmptyState())[0] for x in aggregators),
+    ]
+    return sum(jnp.sum(x**2) for x in parts)
+
+
+@pytest.fixture(scope="module")
+def traced():
+    return jax.jit(jax.value_and_grad(everything)).trace(problem(0, 20, 40, "float32")[1])
+
+
+@pytest.mark.parametrize("platform", ["cpu", "cuda", "tpu"])
+def test_lowering_keeps_the_highest_precision(traced, platform):
+    text = traced.lower(lowering_platforms=(platform,)).as_text()
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert len(products) > 50
+    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+    assert "custom_call" not in text
+    assert platform == "cpu" or MARK not in text
+
+
+@pytest.mark.parametrize("shape", [(300, M, N), (300, 12, 20)])
+def test_a_batch_size_that_holds_the_batch_gives_the_accelerators_program(shape):
+    def text(platform, batch_size):
+        solver = asm_jax.Solver(batch_size=batch_size)
+        traced = jax.jit(lambda x: asm_jax.min_norm_point(x, solver=solver)).trace(np.zeros(shape))
+        return traced.lower(lowering_platforms=(platform,)).as_text()
+
+    assert text("cpu", 300) == text("cuda", None)
+    assert MARK not in text("cpu", 300) + text("cpu", 7)
+
+
+def test_export():
+    function = jax.jit(jax.value_and_grad(lambda x: jnp.sum(asm_jax.min_norm_point(x).point ** 2)))
+    batch = np.stack([POINTS, POINTS + 1])
+    exported = jax.export.export(function, platforms=("cpu", "cuda", "tpu"))(batch)
+    value, gradient = exported.call(batch)
+    answers = [exact.project(np.zeros(N), x) for x in batch]
+    assert_close(value, sum(distance**2 for *_, distance in answers))
+    assert_close(
+        gradient, np.array([2 * np.outer(weights, point) for point, weights, _ in answers])
+    )
+
+
+@pytest.mark.parametrize("batch_size", [None, 4])
+def test_a_stored_export_takes_any_batch_and_returns_a_solution(batch_size):
+    solver = asm_jax.Solver(batch_size=batch_size)
+    function = jax.jit(lambda queries: asm_jax.project(queries, POINTS, solver=solver))
+    given = jax.ShapeDtypeStruct(jax.export.symbolic_shape(f"batch, {N}"), "float64")
+    stored = jax.export.export(function, platforms=("cpu", "cuda"))(given).serialize()
+    for count in 1, 9:
+        queries = np.random.default_rng(0).standard_normal((count, N))
+        solution = jax.export.deserialize(stored).call(queries)
+        assert isinstance(solution, asm_jax.Solution) and solution.success.all()
+        assert_close(solution.point, np.array([exact.project(x, POINTS)[0] for x in queries]))
+
+
+def test_every_result_can_be_stored_with_a_symbolic_batch():
+    def results(points):
+        return (
+            asm_jax.hull_distance(points, POINTS[:2]),
+            asm_jax.simplex_qp(points @ points.mT),
+            jax.vmap(lambda x: asm_jax.project_oracle(x[0], jnp.sign))(points),
+            jax.vmap(asm_jax.trace)(points),
+            jax.grad(lambda x: asm_jax.project_cone(QUERY, x).point.sum())(points),
+        )
+
+    given = jax.ShapeDtypeStruct(jax.export.symbolic_shape(f"batch, {M}, {N}"), "float64")
+    exported = jax.export.export(jax.jit(results))(given)
+    assert jax.export.deserialize(exported.serialize()).out_tree == exported.out_tree
