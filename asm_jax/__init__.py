@@ -1,11 +1,20 @@
 """The exact, differentiable nearest point of a convex hull, in JAX."""
 
 from asm_jax import nn, optim
+from asm_jax._api.constraints import project_polyhedron, solve_qp
 from asm_jax._api.oracle import project_oracle
 from asm_jax._api.pairs import hull_distance
 from asm_jax._api.points import min_norm_point, project, project_cone
 from asm_jax._api.quadratic import simplex_qp
-from asm_jax._api.results import OracleSolution, PairSolution, QPSolution, Solution, Trace
+from asm_jax._api.results import (
+    OracleSolution,
+    PairSolution,
+    PolyhedronSolution,
+    ProgramSolution,
+    QPSolution,
+    Solution,
+    Trace,
+)
 from asm_jax._api.solver import Solver
 from asm_jax._api.trace import trace
 from asm_jax._status import Status
@@ -13,6 +22,8 @@ from asm_jax._status import Status
 __all__ = [
     "OracleSolution",
     "PairSolution",
+    "PolyhedronSolution",
+    "ProgramSolution",
     "QPSolution",
     "Solution",
     "Solver",
@@ -25,6 +36,8 @@ __all__ = [
     "project",
     "project_cone",
     "project_oracle",
+    "project_polyhedron",
     "simplex_qp",
+    "solve_qp",
     "trace",
 ]

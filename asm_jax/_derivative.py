@@ -128,7 +128,7 @@ def _unsolved_derivative(answer: Answer, size: Array) -> Array:
     return jnp.where(spoilt, jnp.nan, jnp.zeros_like(size))
 
 
-def _norm(residual: Array) -> Pair:
+def smooth_norm(residual: Array) -> Pair:
     """The norm and its gradient, both with all derivatives 0 at 0."""
     size = length(lax.stop_gradient(residual))
     scaled = jnp.where(size == 0, 1, residual / nonzero(size))
@@ -147,7 +147,7 @@ def _through_system(limits: Limits, model: _Model, answer: Answer) -> _Face:
     cost = jnp.zeros_like(answer.weights) if problem.cost is None else problem.cost / unit / unit
     weights, residual = _solve_system(limits, model, answer, (-cost, -query / unit), known=True)
     values = _values(limits, model, answer)
-    distance = unit * _norm(residual)[0]
+    distance = unit * smooth_norm(residual)[0]
     # A norm's derivative at 0 is 0, but that of a `NONFINITE` problem must come through.
     distance += jnp.where(_solved(answer.status), 0, residual[0])
     return _Face(
@@ -181,7 +181,8 @@ def _backward(limits: Limits, saved: tuple[_Model, Answer, _Face], cotangent: _F
     of_residual = jnp.zeros_like(face.residual) if residual is None else residual
     of_distance = jnp.zeros_like(face.residual)
     if distance is not None:
-        of_distance = distance * _norm(face.residual)[1] + _unsolved_derivative(answer, distance)
+        of_distance = distance * smooth_norm(face.residual)[1]
+        of_distance += _unsolved_derivative(answer, distance)
 
     # The distance needs no solve if it is what the weights minimise: the envelope theorem.
     if model.problem.ridge is not None or model.problem.cost is not None:

@@ -17,7 +17,7 @@ class Objective(eqx.Module):
 
     points: Array
     query: Array | None = None  # The origin.
-    ridge: Array | None = None
+    ridge: Array | None = None  # A cone may have one for each point.
     cost: Array | None = None
     cone: bool = eqx.field(static=True, default=False)
 

@@ -12,10 +12,13 @@ class Status(enum.IntEnum):
         CAPACITY: The basis outgrew `Solver.capacity`. The outputs are the best point so far.
         INACCURATE: Rounding stopped progress before the check passed, `gram` is indefinite,
             or the dtype cannot hold the answer. The outputs are the best point so far.
-        NONFINITE: A kept row or the query holds NaN or infinity, or a traced `ridge` is
-            negative. The outputs are NaN.
+        NONFINITE: A kept row or the query holds NaN or infinity, or a traced `ridge` or
+            `penalty` is negative. The outputs are NaN.
         EMPTY: Every row is masked. The weights are 0, the point is the query and the
             distance is infinite.
+        INFEASIBLE: No point meets the hard constraints. The multipliers prove it, the point is
+            finite, and the distance or the value is infinite.
+        NOT_DEFINITE: `P` is not positive definite on the null space of `A`. The outputs are NaN.
     """
 
     SUCCESS = 0
@@ -24,6 +27,8 @@ class Status(enum.IntEnum):
     INACCURATE = 3
     NONFINITE = 4
     EMPTY = 5
+    INFEASIBLE = 6
+    NOT_DEFINITE = 7
 
 
 REMEDIES = {
@@ -35,8 +40,16 @@ REMEDIES = {
         "positive semidefinite."
     ),
     Status.NONFINITE: (
-        "the input holds NaN or infinity, or `ridge` is negative. Mend it, or drop the row with "
-        "`mask`."
+        "the input holds NaN or infinity, or `ridge` or `penalty` is negative. Mend it, or drop "
+        "the row with `mask` or an infinite `h`."
     ),
     Status.EMPTY: "every row is masked. Keep at least one row in `mask`.",
+    Status.INFEASIBLE: (
+        "no point meets the constraints. The multipliers mark the rows that conflict: relax "
+        "those, or make them soft with `penalty`."
+    ),
+    Status.NOT_DEFINITE: (
+        "`P` is not positive definite on the null space of `A`, to rounding error. Add a small "
+        "multiple of the identity to it, or use a wider dtype."
+    ),
 }

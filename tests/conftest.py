@@ -1,3 +1,5 @@
+import gc
+
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
@@ -5,6 +7,10 @@ from hypothesis import HealthCheck, settings
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+# Tracing makes many objects and records where each came from. Neither needs such care here.
+gc.set_threshold(100_000)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 settings.register_profile(
     "seeded",
@@ -37,6 +43,6 @@ def _compiled_code(request):
     The others get the same XLA program, in a third of the time to compile.
     """
     optimised = getattr(request.module, "OPTIMISED", False)
+    if optimised:
+        jax.clear_caches()
     jax.config.update("jax_disable_most_optimizations", not optimised)
-    yield
-    jax.clear_caches()

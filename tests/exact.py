@@ -87,3 +87,21 @@ def project(query, points, **options):
     point = weights @ rational(points)
     distance = np.hypot.reduce(floats(rational(query) - point), initial=0)
     return floats(point), floats(weights), distance
+
+
+def program(P, q, rows, sides, softness):
+    """The minimiser of ½ x·P·x + q·x, for definite P, or None if the hard rows leave no point.
+
+    A row with `softness` s > 0 adds max(0, row·x − side)² / 2s. The dual is solved as a cone.
+    """
+    (P, q), scale = integers(P, q)
+    rows, sides = rational(rows), rational(sides)
+    inverse = np.array([solve_linear(P, axis) for axis in np.eye(len(q), dtype=int).astype(object)])
+    free, inverse = -inverse @ q, inverse * scale
+    if not len(rows):
+        return free
+    excess = rows @ free - sides
+    gram = rows @ inverse @ rows.T + np.outer(excess, excess) + np.diag(softness)
+    weights = minimise(*integers(gram, excess)[0], cone=True)
+    rest = 1 - weights @ excess
+    return None if rest == 0 else free - inverse @ (weights @ rows) / rest

@@ -95,6 +95,7 @@ def other_sets():
             asm_jax.hull_distance(points, shared).point_a,
             asm_jax.simplex_qp(points @ points.mT, points[:, :, 0]).weights,
             jax.vmap(one)(points),
+            asm_jax.solve_qp(jnp.eye(N), shared[0], points, points[:, :, 0], lb=-1).point,
         ]
         return sum(jnp.sum(x**2, 1) for x in parts)
 
@@ -126,8 +127,8 @@ def mesh_not_set():
     point, _, distance = exact.project(query, points)
     for spec in (), ("batch",), (None, "batch"):
         assert_close(asm_jax.project(query, placed(points, *spec)).point, point)
-    gradient = jax.grad(lambda q: asm_jax.project(q, points).distance)(placed(query, "batch"))
-    assert_close(gradient, (query - point) / distance)
+    gradient = jax.jit(jax.grad(lambda q: asm_jax.project(q, points).distance))
+    assert_close(gradient(placed(query, "batch")), (query - point) / distance)
     tree = asm_jax.optim.projection_convex_hull(placed(query, "batch"), placed(points, "batch"))
     assert tree.sharding.spec == P("batch")
     assert_close(tree, point)
@@ -146,6 +147,17 @@ def sharded_problems():
     assert_close(cube.point, np.ones(N))
 
 
+def constraints():
+    """A sum of 1 within bounds, for a sharded batch of which one problem is infeasible."""
+    queries, tops = batch()[:, 0], np.where(np.arange(BATCH) == 5, 0.1, 1.0)[:, None]
+    arguments = {"A": np.ones((1, N)), "b": np.ones(1), "lb": 0.0}
+    solution = asm_jax.project_polyhedron(placed(queries, "batch"), ub=tops, **arguments)
+    assert solution.point.sharding.spec[0] == "batch"
+    assert np.flatnonzero(solution.status).tolist() == [5]
+    expected = np.array([exact.project(x, np.eye(N))[0] for x in queries])
+    assert_close(np.asarray(solution.point)[6:], expected[6:])
+
+
 def throwing():
     def solve(points):
         return asm_jax.min_norm_point(points, solver=asm_jax.Solver(throw=True)).distance
@@ -154,10 +166,15 @@ def throwing():
     mapped = jax.shard_map(solve, mesh=mesh, in_specs=P("batch"), out_specs=P("batch"))
     expected = np.array([exact.project(np.zeros(N), x)[2] for x in points])
     spoilt = np.where(np.arange(BATCH)[:, None, None] == 5, np.nan, points)
-    for function in jax.jit(mapped), jax.jit(solve):
-        assert_close(function(placed(points, "batch")), expected)
+    automatic = NamedSharding(mesh_of(AxisType.Auto), P("batch"))
+    for function, place in (
+        (jax.jit(mapped), lambda x: placed(x, "batch")),
+        (jax.jit(solve), lambda x: placed(x, "batch")),
+        (jax.jit(jax.vmap(solve)), lambda x: jax.device_put(x, automatic)),
+    ):
+        assert_close(function(place(points)), expected)
         with pytest.raises(Exception, match="NONFINITE"):
-            jax.block_until_ready(function(placed(spoilt, "batch")))
+            jax.block_until_ready(function(place(spoilt)))
 
 
 def long_lists_and_rows():

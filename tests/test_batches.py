@@ -44,15 +44,16 @@ def test_shared_hulls_with_a_mask_for_each_query(batch_size, n):
     assert_close(gradient, expected, 1e-9)
 
 
-def test_a_shared_gram_matrix_with_a_mask_for_each_problem():
-    gram = np.diag([1.0, 3.0, np.nan, 1e200, 1e-200, 3e-200])
+def test_a_shared_gram_matrix_with_other_rows_for_each_problem():
+    gram = np.diag([1.0, 3.0, np.nan, -1.0, 1e-100, 3e-100])
     mask = np.array([[1, 1, 0, 0, 0, 0], [1, 1, 1, 0, 0, 0], [0, 0, 0, 0, 1, 1]], bool)
-    solution = asm_jax.simplex_qp(gram, mask=mask)
-    assert_close(solution.weights[0], np.array([0.75, 0.25, 0, 0, 0, 0]))
-    assert_close(solution.weights[2], np.array([0, 0, 0, 0, 0.75, 0.25]))
-    assert solution.status.tolist() == [Status.SUCCESS, Status.NONFINITE, Status.SUCCESS]
-    huge = asm_jax.simplex_qp(gram, mask=np.vstack([mask[::2], np.arange(6) == 3]))
-    assert huge.status[1] == Status.INACCURATE.value
+    by_cost = asm_jax.simplex_qp(gram, np.where(mask, 0, np.inf))
+    by_mask = asm_jax.simplex_qp(gram, mask=np.vstack([mask, np.arange(6) == 3]))
+    for solution in by_cost, by_mask:
+        assert_close(solution.weights[0], np.array([0.75, 0.25, 0, 0, 0, 0]))
+        assert_close(solution.weights[2], np.array([0, 0, 0, 0, 0.75, 0.25]))
+        assert solution.status[:3].tolist() == [Status.SUCCESS, Status.NONFINITE, Status.SUCCESS]
+    assert by_mask.status[3] == Status.INACCURATE.value
 
 
 @pytest.mark.parametrize(("shape", "batch_size"), [((2, 450, 200), ALL), ((2, 4200, 3), ALL)])

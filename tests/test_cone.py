@@ -55,7 +55,7 @@ def test_rows_that_cancel_span_a_plane(rows, query, dtype, distance):
     solution = asm_jax.project_cone(np.array(query, dtype), np.array(rows, dtype))
     assert solution.success
     assert_close(
-        (solution.distance, judge.norm(solution.point - np.array(query))), (distance,) * 2, 2e-6
+        (solution.distance, judge.norm(np.asarray(solution.point) - query)), (distance,) * 2, 2e-6
     )
     assert_close(solution.weights @ np.array(rows, dtype), solution.point, 1e-4)
 

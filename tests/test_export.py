@@ -27,6 +27,9 @@ def everything(points):
         asm_jax.project_cone(query, points).weights,
         asm_jax.simplex_qp(jnp.inner(points, points, precision="highest"), points[:, 0]).weights,
         pair.point_a + oracle.point,
+        asm_jax.solve_qp(
+            jnp.diag(1 + query**2), query, points, points[:, 0], points[:1], query[:1]
+        ).point,
         *(x.update(points[:5], optax.EmptyState())[0] for x in aggregators),
     ]
     return sum(jnp.sum(x**2) for x in parts)
@@ -90,6 +93,8 @@ def test_every_result_can_be_stored_with_a_symbolic_batch():
             asm_jax.simplex_qp(points @ points.mT),
             jax.vmap(lambda x: asm_jax.project_oracle(x[0], jnp.sign))(points),
             jax.vmap(asm_jax.trace)(points),
+            asm_jax.project_polyhedron(QUERY, points, points[..., 0]),
+            asm_jax.solve_qp(points.mT @ points, QUERY, lb=0.0),
             jax.grad(lambda x: asm_jax.project_cone(QUERY, x).point.sum())(points),
         )
 

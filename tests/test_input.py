@@ -11,6 +11,8 @@ from asm_jax import Solver, Status
 from tests import exact, kinds
 from tests.helpers import M, N, assert_close, problem
 
+OPTIMISED = True
+
 QUERY, POINTS = problem()
 
 

@@ -84,7 +84,7 @@ def test_against_exact_answers(name, dtype):
         assert actual.dtype == dtype
         assert judge.norm(actual - reference(gradients)) <= judge.TOLERANCE[dtype] * size, i
         assert name == "cagrad" or np.all(
-            gradients @ actual >= -judge.TOLERANCE[dtype] * size * lengths
+            gradients @ np.asarray(actual) >= -judge.TOLERANCE[dtype] * size * lengths
         )
 
 
@@ -175,7 +175,7 @@ def test_a_wide_cagrad_harms_no_task_when_gradients_cancel(dtype):
     rng = np.random.default_rng(0)
     for c in np.repeat([1.0, 1.5, 4.0], 30):
         gradients = kinds.cancelling(rng, 4, 3)[1]
-        actual = direction(optim.cagrad(c), padded(gradients, dtype))["a"].ravel()[:3]
+        actual = np.ravel(direction(optim.cagrad(c), padded(gradients, dtype))["a"].tolist())[:3]
         lengths = judge.norm(gradients)
         assert np.all(gradients @ actual >= -judge.TOLERANCE[dtype] * lengths * lengths.max())
 

@@ -24,7 +24,7 @@ def exit_codes(*processes):
 
 
 CHECKS = ["automatic", "in_chunks", "explicit", "manual", "mesh_not_set", "other_sets"]
-CHECKS += ["sharded_problems", "throwing", "long_lists_and_rows", "aggregators"]
+CHECKS += ["sharded_problems", "constraints", "throwing", "long_lists_and_rows", "aggregators"]
 
 
 @pytest.mark.parametrize("check", CHECKS)

@@ -20,6 +20,11 @@ class Arguments:
         self._origins: dict[str, str] = {}
         self._batch: tuple[int, ...] = ()
         self._batched = ""
+        self._may_be_empty: tuple[str, ...] = ()
+
+    def allow_empty(self, *axes: str) -> "Arguments":
+        self._may_be_empty = axes
+        return self
 
     def dtype_of(self, name: str) -> np.dtype:
         """The dtype that an argument was rounded to: the coarser of its own and the answer's."""
@@ -30,6 +35,14 @@ class Arguments:
         """The argument in the working dtype, or None if it was not given."""
         value = self._data.get(name, value)
         return None if value is None else self.shaped(name, axes, value, working_dtype(self.dtype))
+
+    def spread(self, name: str, axis: str, value: Any = None) -> Any:
+        """Like `floats`, for a vector that may be given as one number for all its entries."""
+        value = self._data.get(name, value)
+        if value is not None and value.shape in ((), (*value.shape[:-1], 1)):
+            stretch = np.broadcast_to if isinstance(value, np.ndarray) else jnp.broadcast_to
+            value = stretch(value, (*value.shape[:-1], self.sizes[axis]))
+        return None if value is None else self.shaped(name, axis, value, working_dtype(self.dtype))
 
     def mask(self, name: str, axis: str, value: Any) -> Any:
         if value is None:
@@ -56,7 +69,7 @@ class Arguments:
         if rank < 0:
             raise ValueError(f"{given}, but must have shape {wanted}.")
         for axis, size in zip(names, x.shape[rank:], strict=True):
-            if size == 0:
+            if size == 0 and axis not in self._may_be_empty:
                 what = "coordinate" if axis == "n" else "row"
                 raise ValueError(f"{given}, but must have shape {wanted} with at least one {what}.")
             origin = self._origins.setdefault(axis, f"`{name}` of shape {x.shape}")

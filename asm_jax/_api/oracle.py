@@ -82,9 +82,9 @@ def project_oracle(
         return whole(jnp.asarray(found, direction.dtype))
 
     with on_their_mesh((query, held, warm)):
-        query, held, warm = whole((query, held, warm))
-        program, arrays = captured(vertex, held, query)
-        return _solve(query, arrays, warm, program, limits, solver, given.dtype)
+        point, held, warm = whole((query, held, warm))
+        program, arrays = captured(vertex, held, point)
+        return _solve(point, arrays, warm, program, limits, solver, given.dtype)
 
 
 @partial(jax.jit, static_argnums=(3, 4, 5, 6))
@@ -125,4 +125,4 @@ def _solve(
         weights=flagged(weights, status),
         _directions=directions,
     )
-    return delivered(solution, dtype, solver)
+    return delivered(solution, dtype, solver, (query, arrays))

@@ -48,7 +48,7 @@ def solve_each(
     with on_their_mesh(arrays):
         if mesh_of(arrays).explicit_axes:
             arrays = _aligned(arrays, ranks)
-        return delivered(over_batch(solve, arrays, ranks), dtype, solver)
+        return delivered(over_batch(solve, arrays, ranks), dtype, solver, arrays)
 
 
 def _aligned(arrays: Sequence[Any], ranks: Sequence[int]) -> list[Any]:
@@ -56,7 +56,9 @@ def _aligned(arrays: Sequence[Any], ranks: Sequence[int]) -> list[Any]:
     names: dict[int, Any] = {}  # By the axis, counted from the batch's last.
     used: set[str] = set()
     for x, rank in zip(arrays, ranks, strict=True):
-        for axis in range(0 if x is None else x.ndim - rank):
+        if x is None:
+            continue
+        for axis in range(x.ndim - rank):
             name = jax.typeof(x).sharding.spec[axis]
             parts = {name} if isinstance(name, str) else set(name or ())
             if parts and not parts & used and axis + rank - x.ndim not in names:

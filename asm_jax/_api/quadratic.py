@@ -44,9 +44,10 @@ def simplex_qp(
     Args:
         gram: Shape `(..., m, m)`. Its symmetric part counts, and must be positive semidefinite to
             rounding error, or the status is `INACCURATE`. It may be singular.
-        linear: Shape `(..., m)`, or None for 0. An entry of +∞ drops its row, as `mask` does.
-        mask: Booleans of shape `(..., m)`; `True` keeps a row and its column. A `gram` that
-            a batch shares must be semidefinite on all the rows that any problem keeps.
+        linear: Shape `(..., m)`, or None for 0. An entry of +∞ drops its row. A `gram` that a
+            batch shares is factorised once, on all the rows that any problem keeps this way.
+        mask: Booleans of shape `(..., m)`; `True` keeps a row and its column. Each different
+            mask gets a factorisation of its own.
         warm_start: Earlier `weights`. A bad one costs time, and never changes the value.
         solver: The settings.
 
@@ -80,8 +81,9 @@ def _one(
     kept = jnp.ones(len(gram), bool) if mask is None else mask
     if linear is not None:
         kept &= linear != jnp.inf
-    # A matrix that problems share is factorised once, on the rows that any of them keeps.
-    gram, rows_used = gram / 2 + gram.T / 2, shown(finite_or_zero(gram), kept)
+    # Without a mask, a matrix that problems share is factorised once, on every row that is used.
+    gram = gram / 2 + gram.T / 2
+    rows_used = shown(finite_or_zero(gram), kept) if mask is None else kept
     gram = jnp.where(rows_used[:, None] & rows_used[None], gram, 0)
     cost = jnp.zeros_like(gram[0]) if linear is None else jnp.where(kept, linear, 0)
     flags = kept.astype(gram.dtype)
@@ -106,8 +108,11 @@ def _one(
     answer = search(problem, hint, limits)
     fixed = lax.stop_gradient((unit_gram, unit_cost))
     misfit = jnp.abs(fixed[0] - matmul(rows, rows.T))
-    fits = jnp.max(jnp.where(kept[:, None] & kept[None], misfit, 0)) <= rounding * (own / scale)
-    # Beside the rows of another problem, this one's could have vanished.
+    fits = jnp.max(misfit) <= rounding
+    # Beside the larger rows of another problem, this one's must fit on their own scale.
+    diagonal = jnp.diagonal(fixed[0])
+    off = misfit > rounding * jnp.maximum(diagonal[:, None], diagonal[None])
+    fits &= jnp.all(kept == rows_used) | (matmul(flags, matmul(off.astype(own.dtype), flags)) == 0)
     fits &= (own == 0) | (own / scale >= float(jnp.finfo(own.dtype).tiny) ** 0.5)
     status = demoted(
         answer.status, fits & _optimal(*fixed, misfit, problem, answer.weights, limits)

@@ -10,8 +10,9 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from asm_jax._api.solver import Solver
+from asm_jax._api.throwing import raising
 from asm_jax._method.source import Mixture
-from asm_jax._status import REMEDIES, Status
+from asm_jax._status import Status
 
 
 class Result(eqx.Module):
@@ -95,6 +96,44 @@ class OracleSolution(Result):
     _directions: Array = eqx.field(repr=False)  # Those that gave the vertices, for a warm start.
 
 
+class _Constrained(Result):
+    """What the solutions under linear constraints have.
+
+    The multipliers z, y and u satisfy `P @ point + q + z @ G + y @ A + u = 0`.
+
+    Attributes:
+        point: The minimiser. It is exactly within its bounds.
+        inequality_multipliers: z: non-negative, and exactly 0 off the active rows.
+        equality_multipliers: y: 0 for a row of `A` that depends on earlier ones.
+        bound_multipliers: u: positive at an upper bound, and negative at a lower one.
+    """
+
+    point: Float[Array, "*batch n"]
+    inequality_multipliers: Float[Array, "*batch m"]
+    equality_multipliers: Float[Array, "*batch p"]
+    bound_multipliers: Float[Array, "*batch n"]
+
+
+class PolyhedronSolution(_Constrained):
+    """The nearest point of a polyhedron.
+
+    Attributes:
+        distance: From `point` to the query. It is infinite if the polyhedron is empty.
+    """
+
+    distance: Float[Array, "*batch"]
+
+
+class ProgramSolution(_Constrained):
+    """The minimum of a quadratic program.
+
+    Attributes:
+        value: The minimum, with the penalties of soft rows. It is infinite if there is no point.
+    """
+
+    value: Float[Array, "*batch"]
+
+
 class Trace(eqx.Module):
     """A record of the method's outer iterations, the start first.
 
@@ -116,7 +155,6 @@ class Trace(eqx.Module):
 
 
 R = TypeVar("R", bound=Result)
-T = TypeVar("T")
 
 
 def flagged(value: Array, status: Array, if_empty: Array | float = 0.0) -> Array:
@@ -134,19 +172,12 @@ def reported_gap(gap: Array, status: Array) -> Array:
     return flagged(jnp.where(status == Status.EMPTY.value, 0, gap), status)
 
 
-def raising(value: T, status: Array, solver: Solver) -> T:
-    if solver.throw:
-        for failure, remedy in REMEDIES.items():
-            value = eqx.error_if(value, status == failure.value, f"{failure.name}: {remedy}")
-    return value
-
-
 def demoted(status: Array, passed: Array) -> Array:
     """`status`, but `INACCURATE` for a success that has not `passed` a further check."""
     return jnp.where((status == Status.SUCCESS.value) & ~passed, Status.INACCURATE.value, status)
 
 
-def delivered(result: R, dtype: Any, solver: Solver) -> R:
+def delivered(result: R, dtype: Any, solver: Solver, given: Any = None) -> R:
     """The result in the caller's dtype, or the error that `throw` asks for."""
 
     def cast(x: Array) -> Array:
@@ -159,12 +190,12 @@ def delivered(result: R, dtype: Any, solver: Solver) -> R:
         for x in jax.tree.leaves(result):
             status = demoted(status, jnp.all(jnp.isfinite(x), tuple(range(status.ndim, x.ndim))))
         result = dataclasses.replace(result, status=status)
-    return raising(result, result.status, solver)
+    return raising(result, result.status, solver, given)
 
 
 def _serialisable(kind: type) -> None:
     """Let `jax.export` store a function that returns this class. The name is part of its format."""
-    empty = kind.__new__(kind)
+    empty = object.__new__(kind)
     for field in dataclasses.fields(kind):
         object.__setattr__(empty, field.name, None)
     layout = jax.tree.structure(empty).node_data()[1]  # pyright: ignore
@@ -176,6 +207,7 @@ def _serialisable(kind: type) -> None:
     )
 
 
-for _kind in Solution, QPSolution, PairSolution, OracleSolution, Trace:
+_RESULTS = Solution, QPSolution, PairSolution, OracleSolution, PolyhedronSolution, ProgramSolution
+for _kind in *_RESULTS, Trace:
     _serialisable(_kind)
 jax.export.register_namedtuple_serialization(Mixture, serialized_name="asm_jax.Mixture")

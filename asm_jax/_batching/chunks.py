@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -92,7 +93,7 @@ def _block(batch: Batch, size: int, shards: list[int]) -> tuple[list[int], list[
         return sum(math.prod(x.shape[batch.rank :]) for x in leaves if x.shape[axis] != 1)
 
     block, order = list(shape), sorted(range(batch.rank), key=unshared)
-    if size >= batch.count and all(x == nominal(x) for x in shape):
+    if size >= batch.size and all(x == nominal(x) for x in shape):
         return block, order
     room = max(1, size // math.prod(shards))
     for axis in order:
@@ -149,12 +150,13 @@ def mended(
     def revisit(answers: Any) -> Any:
         flags = failed.ravel()
         ranks = jnp.cumsum(flags, dtype=jnp.int32)
+        turns = jnp.where(flags, ranks - 1, jnp.iinfo(jnp.int32).max)
+        queue = (0 * ranks).at[turns].set(lax.iota(jnp.int32, count), mode="drop")
 
         def advance(carry: tuple[Array, Any]) -> tuple[Array, Any]:
             done, answers = carry
             # A group that is not full repeats the last failure.
-            wanted = jnp.minimum(done + 1 + lax.iota(jnp.int32, size), ranks[-1])
-            places = jnp.searchsorted(ranks, wanted).astype(jnp.int32)
+            places = queue[jnp.minimum(done + lax.iota(jnp.int32, size), ranks[-1] - 1)]
             group = jax.tree.map(lambda x: gathered(x, places), (batch.problems, answers))
             better = _together(mend, Batch(group, 1), vectorise)
 

@@ -17,16 +17,16 @@ class Batch(NamedTuple):
     rank: int
 
     @property
-    def shape(self) -> tuple[int, ...]:
+    def shape(self) -> tuple[Any, ...]:
         return jnp.broadcast_shapes(*(x.shape[: self.rank] for x in jax.tree.leaves(self.problems)))
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return math.prod(map(nominal, self.shape))
 
     def sharers(self, leaf: Any) -> int:
         """How many problems there are for each version of `leaf`."""
-        return self.count // math.prod(map(nominal, leaf.shape[: self.rank]))
+        return self.size // math.prod(map(nominal, leaf.shape[: self.rank]))
 
     def first(self) -> Any:
         """The types of one problem."""

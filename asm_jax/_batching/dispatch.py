@@ -38,6 +38,13 @@ def _on_each_shard(plan: Plan, like: Any, batch: Batch) -> Any:
     specs = [jax.typeof(x).sharding.spec for x in jax.tree.leaves(batch.problems)]
     names = [next((x[i] for x in specs if x[i]), None) for i in range(batch.rank)]
 
+    # Under `vmap`, JAX takes the mapped axes out of the mesh, and refuses to be told them by name.
+    manual = set()
+    if mesh.auto_axes or mesh.manual_axes:
+        manual = {y for x in names if x for y in ((x,) if isinstance(x, str) else x)}
+        if not manual:
+            return _deferred(plan, like, batch)
+
     def spec(leaf: Any) -> PartitionSpec:
         return PartitionSpec(*(None if leaf.shape[i] == 1 else x for i, x in enumerate(names)))
 
@@ -47,7 +54,7 @@ def _on_each_shard(plan: Plan, like: Any, batch: Batch) -> Any:
             lambda problems: _deferred(plan, like, Batch(problems, batch.rank)),
             in_specs=(wanted,),
             out_specs=PartitionSpec(*names),
-            axis_names=set(mesh.explicit_axes),
+            axis_names=manual,
         )(jax.reshard(batch.problems, wanted))
 
 

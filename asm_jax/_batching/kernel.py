@@ -34,6 +34,9 @@ SUPPORTED = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
 # XLA hands reductions of this many elements to a library. No vector in a kernel may be so long.
 LONG = 4096
 
+# A product of matrices with up to this many terms is written out, and stays in registers.
+SMALL_PRODUCT = 512
+
 
 def available(place: Place, longest: int) -> bool:
     """Whether a kernel can run there, on vectors up to that long."""
@@ -103,7 +106,7 @@ def _product(equation: Any, a: Array, b: Array) -> Array:
     (left, right), _ = equation.params["dimension_numbers"]
     if a.ndim == b.ndim == 2:
         a, b = a if left == (1,) else a.T, b if right == (1,) else b.T
-        if len(a) * math.prod(b.shape) <= 512:
+        if len(a) * math.prod(b.shape) <= SMALL_PRODUCT:
             return jnp.sum(a[:, None] * b[None], -1)
         return lax.map(lambda row: _times(b, row), a)
     return _times(a if left == (a.ndim - 1,) else a.T, b if right == (0,) else b.T)

@@ -75,7 +75,7 @@ class Schedule(NamedTuple):
         if mend is None:
             return answers
         # One failure costs a small part of the batch's time, and many still run side by side.
-        size = 1 if mend.vectorise is jax.vmap else math.isqrt(min(first.size, batch.count))
+        size = 1 if mend.vectorise is jax.vmap else math.isqrt(min(first.size, batch.size))
         failed = answers.status != Status.SUCCESS.value
         return mended(mend.solve, batch, answers, failed, min(size, mend.size), mend.vectorise)
 

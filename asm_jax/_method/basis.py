@@ -77,7 +77,8 @@ def add(basis: Basis, frame: Frame, vertex: Vertex, wanted: Array) -> Basis:
     slot = argmax(~basis.held)
     here = positions(basis.held) == slot
     if frame.root_ridge is not None:
-        ridge = jnp.where(here, frame.root_ridge / nonzero(vertex.length), 0)
+        root = take(frame.root_ridge, vertex.label) if frame.root_ridge.ndim else frame.root_ridge
+        ridge = jnp.where(here, root / nonzero(vertex.length), 0)
         vertex = vertex._replace(row=jnp.concatenate([vertex.row, ridge]))
     combination, remainder = split(basis, vertex.row)
     height = norm(remainder)

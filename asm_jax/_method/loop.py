@@ -160,8 +160,11 @@ def conclude(source: Source, state: State, limits: Limits) -> Outcome:
     status = jnp.where(state.steps >= limits.max_steps, Status.MAX_STEPS.value, status)
     status = jnp.where(optimal, Status.SUCCESS.value, status)
 
-    residual = jnp.where(optimal, residual, actual)[1 : len(frame.target)]
-    residual = jnp.where(tolerance.negligible(residual, terms), 0, residual * frame.unit)
+    whole = jnp.where(optimal, residual, actual)[1:]
+    residual = whole[: len(frame.target) - 1]
+    # Ridges that belong to single rows stand for coordinates of the caller's problem.
+    seen = whole if frame.root_ridge is not None and frame.root_ridge.ndim else residual
+    residual = jnp.where(tolerance.negligible(seen, terms), 0, residual * frame.unit)
     # A vertex that has only just entered must survive into the next factorisation.
     weights = jnp.where(
         state.sight.worn & basis.held & (weights == 0), tolerance.eps(terms) ** 3, weights

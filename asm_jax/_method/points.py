@@ -13,6 +13,9 @@ from asm_jax._method.source import Frame, Mixture, Vertex, prepend, usable
 from asm_jax._problem import Answer, Change, Objective, Problem, System
 from asm_jax._status import Status
 
+# With costs, the lift is at least this many rounding errors of a vertex that they favour.
+BALANCE = 256
+
 
 class PointList(NamedTuple):
     """The `Source` whose labels are row numbers."""
@@ -84,6 +87,8 @@ def point_list(problem: Problem) -> PointList:
     if seen.cost is not None:
         # How far the costs alone would pull the point toward each vertex.
         pulls = jnp.where(radii > 0, -seen.cost / nonzero(radii), 0)
+        # Two such vertices may balance, and must then be told from rows that cancel.
+        pulls = jnp.where(pulls > 0, pulls + BALANCE * tolerance.eps(radii) * radii, 0)
         reach = jnp.maximum(reach, jnp.max(pulls))
     return _lifted(seen, problem.kept, centre, _lift(radii, reach))
 
@@ -129,7 +134,7 @@ def _lifted(
     costs = None if cost is None else jnp.where(kept, cost * scales / unit, 0)
 
     # NaN and infinity in the points, the query or the ridge all end up in these two.
-    finite = jnp.all(jnp.isfinite(lengths)) & jnp.isfinite(_with_ridge(objective, reach))
+    finite = jnp.all(jnp.isfinite(lengths)) & jnp.all(jnp.isfinite(_with_ridge(objective, reach)))
     solvable = jnp.any(kept) | (lift is None)
     status = jnp.where(solvable, Status.SUCCESS.value, jnp.int32(Status.EMPTY))
     status = jnp.where(finite, status, Status.NONFINITE.value)

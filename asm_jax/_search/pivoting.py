@@ -14,7 +14,7 @@ from asm_jax._method.moves import ratios
 from asm_jax._method.source import usable
 from asm_jax._problem import Problem, System
 from asm_jax._search.gram import Quadratic
-from asm_jax._search.tableau import Tableau, first_tableau
+from asm_jax._search.tableau import Tableau, cone_tableau, first_tableau
 
 # A squared height below this many rounding errors is too uncertain to pivot on.
 SMALLEST_PIVOT = 64
@@ -32,12 +32,20 @@ class Layout(NamedTuple):
     compiled: Callable[[Any], Any] = lambda fill: fill  # Wraps the pivots between two folds.
 
 
+class Sides(NamedTuple):
+    """For a cone whose rows have costs. Some may also be used backward, at a cost of their own."""
+
+    signs: Array | None  # The direction that each row's cost in the tableau is for.
+    widths: Array | None  # The sum of its two costs.
+
+
 class Guess(NamedTuple):
     tableau: Tableau
     weights: Array | None  # From a warm start: a point of the hull, in the units of the values.
     hinted: Array | None  # Still to be loaded.
     choice: Array  # The next pivot's kind, merit and index, from the high bits down. 0 for none.
     steps: Array
+    sides: Sides | None = None
 
 
 class _Rules(NamedTuple):
@@ -64,6 +72,15 @@ def guess(
         return state._replace(tableau=_refreshed(problem, form, state.tableau))
 
     return lax.fori_loop(0, 2, settle, state)
+
+
+def guess_priced(
+    form: Quadratic, sides: Sides, hinted: Array | None, max_steps: int, layout: Layout
+) -> Guess:
+    """Likewise for a cone with costs, where a violating row may depend on the basis."""
+    zero, hinted = jnp.int32(0), form.kept & False if hinted is None else hinted
+    state = Guess(cone_tableau(form, layout.room), None, hinted, zero, zero, sides)
+    return _pivoted(_Rules(max_steps, noise=4), layout, form, varying(state, (form, state)))
 
 
 def loaded(system: System, form: Quadratic, layout: Layout) -> Tableau:
@@ -94,18 +111,34 @@ def _fill(rules: _Rules, given: tuple[Quadratic, Guess]) -> Guess:
     form, state = given
 
     def advance(state: Guess) -> Guess:
-        tableau, weights, hinted, choice, steps = state
+        tableau, weights, hinted, choice, steps, sides = state
         kind, index = choice >> _RANK, choice & _index_bits(len(form.kept))
         if weights is not None:
             affine = jnp.where(tableau.basis, tableau.values, 0)
             blocked = ratios(take(weights, index), take(affine, index))
             fraction = jnp.where(kind == _DROP, blocked, (kind == _ADD).astype(affine.dtype))
             weights = jnp.maximum(weights + fraction * (affine - weights), 0)
-        steps += ((kind == _ADD) | (kind == _DROP)).astype(jnp.int32)
-        tableau = tableau.pivot(index, choice > 0)
-        return _choose(rules, form, Guess(tableau, weights, hinted, choice, steps))
+        # A row that depends on the basis is only read, to find the one that it must replace.
+        blocked = sides is not None and (kind == _ADD) & ~take(_independent(tableau), index)
+        moving = jnp.where(blocked, False, choice > 0)
+        steps += (moving & (kind != _LOAD)).astype(jnp.int32)
+        state = Guess(tableau.pivot(index, moving), weights, hinted, choice, steps, sides)
+        state = _choose(rules, form, state)
+        if sides is None:
+            return state
+
+        def room(carry: tuple[Any, Array]) -> tuple[Any, Array]:
+            here = blocked & (positions(form.kept) == index)
+            return carry[0] | here, jnp.where(blocked, _replaced(state, index), carry[1])
+
+        hinted, choice = when(anywhere(blocked), room, (state.hinted, state.choice))
+        return state._replace(hinted=hinted, choice=choice)
 
     return lax.while_loop(lambda s: _unfinished(s) & s.tableau.matrix.has_room, advance, state)
+
+
+def _independent(tableau: Tableau) -> Array:
+    return tableau.diagonal > SMALLEST_PIVOT * tolerance.eps(tableau.scale) * tableau.scale
 
 
 def _choose(rules: _Rules, form: Quadratic, state: Guess) -> Guess:
@@ -115,13 +148,16 @@ def _choose(rules: _Rules, form: Quadratic, state: Guess) -> Guess:
     could cycle, but a guess has a limit on its steps. It could also throw away a warm start, which
     therefore gets the ratio test.
     """
-    (_, diagonal, values, basis, scale), weights, hinted, _, steps = state
+    state = _turned(state)
+    (_, diagonal, values, basis, scale), weights, hinted, _, steps, sides = state
+    values = values if sides is None or sides.signs is None else values * sides.signs
     eps, unit = tolerance.eps(values), 1 / take(scale, form.centre)
-    free = form.kept & ~basis & (diagonal > SMALLEST_PIVOT * eps * scale)
+    outside = form.kept & ~basis
+    free = outside & _independent(state.tableau)
     kind, merit = jnp.zeros_like(positions(values)), diagonal * unit
     if rules.max_steps:
         noise = rules.noise * eps * (form.diagonal + jnp.abs(form.pull))
-        kind = jnp.where(free & (values > noise), _ADD, kind)
+        kind = jnp.where((free if sides is None else outside) & (values > noise), _ADD, kind)
         kind = jnp.where(basis & (values <= 0), _DROP, kind)
         kind = jnp.where(steps < rules.max_steps, kind, 0)
         if weights is None:
@@ -131,9 +167,35 @@ def _choose(rules: _Rules, form: Quadratic, state: Guess) -> Guess:
     if hinted is not None:
         hinted &= free
         kind, merit = jnp.where(hinted, _LOAD, kind), jnp.where(hinted, diagonal * unit, merit)
+    return state._replace(hinted=hinted, choice=_best(kind, merit))
+
+
+def _best(kind: Array, merit: Array) -> Array:
     bits = lax.bitcast_convert_type(jnp.abs(merit).astype(jnp.float32), jnp.int32) >> (31 - _RANK)
-    choices = kind << _RANK | bits & ~_index_bits(len(values)) | positions(values)
-    return state._replace(hinted=hinted, choice=jnp.max(jnp.where(kind > 0, choices, 0)))
+    choices = kind << _RANK | bits & ~_index_bits(len(merit)) | positions(merit)
+    return jnp.max(jnp.where(kind > 0, choices, 0))
+
+
+def _replaced(state: Guess, index: Array) -> Array:
+    """The drop that makes room for the row just read, by the ratio test far along its ray."""
+    log, _, values, basis, scale = state.tableau
+    shares, eps = take(log.columns, log.filled - 1), tolerance.eps(values)
+    if state.sides is not None and (signs := state.sides.signs) is not None:
+        values, shares = values * signs, shares * signs * take(signs, index)
+    shares = jnp.where(shares > eps**0.5 * scale, shares, 0)
+    fractions = ratios(values, values - shares / eps)
+    return _best(jnp.where(basis & (fractions <= 1), _DROP, jnp.int32(0)), 1 / fractions)
+
+
+def _turned(state: Guess) -> Guess:
+    """Each row outside the basis faces the way in which it is violated, if it is."""
+    if state.sides is None or state.sides.signs is None:
+        return state
+    (signs, widths), values = state.sides, state.tableau.values
+    assert signs is not None and widths is not None
+    turning = ~state.tableau.basis & (-signs * values > widths)
+    tableau = state.tableau._replace(values=jnp.where(turning, values + signs * widths, values))
+    return state._replace(tableau=tableau, sides=Sides(jnp.where(turning, -signs, signs), widths))
 
 
 def _index_bits(m: int) -> int:

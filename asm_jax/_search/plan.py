@@ -9,8 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from asm_jax._batching.dispatch import dispatch
-from asm_jax._batching.kernel import one_by_one
+from asm_jax._batching.kernel import SMALL_PRODUCT, one_by_one
 from asm_jax._batching.schedule import Schedule, Stage
+from asm_jax._constraints import guess as program_guess
+from asm_jax._constraints import rounds
+from asm_jax._constraints.program import Optimum, Program
+from asm_jax._constraints.reduction import Reduction
 from asm_jax._linear.wide import gram_of
 from asm_jax._method import pairs, points, shortlist
 from asm_jax._method.loop import Limits, Outcome
@@ -21,6 +25,7 @@ from asm_jax._search import pivoting
 from asm_jax._search.certify import certify, certify_change
 from asm_jax._search.gram import quadratic
 from asm_jax._search.tableau import STRIDE
+from asm_jax._status import Status
 
 # A guess is faster than the method up to this many vertices for each slot.
 GUESS_RATIO = 6
@@ -85,6 +90,40 @@ def search_pair(a: Hull, b: Hull, warm: Mixture | None, limits: Limits) -> tuple
     return dispatch(plan, (a, b, warm), like, limits.batch_size)
 
 
+def search_program(
+    program: Program, reduction: Reduction, hint: Array | None, status: Array, limits: Limits
+) -> Optimum:
+    """Solve one program, unless its `status` is already something other than `SUCCESS`."""
+    like = Optimum(program.q, program.upper, program.b, program.q[0], status, status)
+    given = program, reduction, hint, status
+    return dispatch(partial(_plan_program, limits), given, like, limits.batch_size)
+
+
+def _plan_program(limits: Limits, schedule: Schedule) -> Any:
+    rows, slots = schedule.batch.problems[1].rows, limits.capacity
+    m, n = rows.shape[-2:]
+    method = _by_method(schedule, _once(_rounds, limits), 4 * m, n, n + slots, slots)
+    if limits.cramped:
+        return schedule.run(method._replace(solve=lambda given: method.solve((given, None))))
+    # A row that replaces another takes three entries.
+    entries = min(2 * m, 3 * min(n, m) + 2 * max(0, slots - n)) + 8
+    solve = _once(_guess_program, limits, pivoting.Layout(STRIDE * (entries // STRIDE + 1)))
+    sharers = schedule.batch.sharers(rows)
+
+    def with_gram(given: Any) -> Any:
+        rows = given[1].rows
+        return given, gram_of(rows, rows.dtype, False) if sharers >= SHARERS else None
+
+    if not schedule.has_kernel(max(m, n)):
+        numbers = (entries + 32) * m + (0 if sharers >= SHARERS else 3 * m * n)
+        tiny = _is_tiny(m, n, slots)
+        guess = schedule.in_lock_step(lambda given: solve(with_gram(given)), numbers, tiny)
+    else:
+        guess = schedule.in_kernel(solve, with_gram)
+        guess = guess._replace(size=sharers) if sharers >= SHARERS else guess
+    return schedule.run(guess, method)
+
+
 def _plan(limits: Limits, schedule: Schedule) -> Any:
     objective = schedule.batch.problems[0]
     (m, n), slots = objective.points.shape[-2:], limits.capacity
@@ -119,7 +158,7 @@ def _by_guess(schedule: Schedule, limits: Limits, m: int, n: int, shared: bool) 
     # A guess seldom needs more pivots than this, and a longer log takes longer to clear.
     entries = min(5 * m // 4, 2 * limits.capacity)
     numbers = (entries + 16) * m + 8 * n + (0 if shared else m * (m + n))
-    if min(schedule.size(numbers), schedule.batch.count) * entries * m > LOGS:
+    if min(schedule.size(numbers), schedule.batch.size) * entries * m > LOGS:
         entries = min(entries, 5 * limits.capacity // 4)
     layout = pivoting.Layout(STRIDE * (entries // STRIDE + 2))
     solve, long_rows = _once(_guess, limits, layout), n > LONG_ROWS * m
@@ -127,7 +166,7 @@ def _by_guess(schedule: Schedule, limits: Limits, m: int, n: int, shared: bool) 
 
     # In lock step, the products of a shared hull with its queries are matrix products. Where those
     # are most of the work, a kernel gains less than half as much again.
-    products = shared and long_rows and schedule.batch.count >= schedule.size(numbers)
+    products = shared and long_rows and schedule.batch.size >= schedule.size(numbers)
     if products or not schedule.has_kernel(max(m, n)):
         tiny = _is_tiny(m, n, limits.capacity)
         return schedule.in_lock_step(lambda given: solve(with_gram(given)), numbers, tiny)
@@ -136,7 +175,8 @@ def _by_guess(schedule: Schedule, limits: Limits, m: int, n: int, shared: bool) 
         return schedule.in_kernel(solve, with_gram)._replace(size=sharers)
     if m > FEW_VERTICES and (long_rows or m * n > CACHED):
         return schedule.in_kernel(solve, with_gram, m * (m + n))
-    return schedule.in_kernel(_once(_guess_alone, limits, layout, long_rows or m * m * n <= 512))
+    whole = long_rows or m * m * n <= SMALL_PRODUCT
+    return schedule.in_kernel(_once(_guess_alone, limits, layout, whole))
 
 
 def _by_folding(schedule: Schedule, limits: Limits, m: int, n: int) -> Stage:
@@ -194,3 +234,16 @@ def _shortlisted(limits: Limits, given: tuple[Problem, Array | None]) -> Answer:
 
 def _pair(limits: Limits, given: tuple[Hull, Hull, Mixture | None]) -> tuple[Outcome, Array]:
     return pairs.solve(given[:2], given[2], limits)
+
+
+def _guess_program(limits: Limits, layout: pivoting.Layout, given: Any) -> Optimum:
+    (program, reduction, hint, status), matrix = given
+    optimum = program_guess.guess(program, reduction, hint, matrix, limits, layout)
+    refused = status != Status.SUCCESS.value
+    return optimum._replace(status=jnp.where(refused, status, optimum.status))
+
+
+def _rounds(limits: Limits, failure: tuple[Any, Optimum | None]) -> Optimum:
+    (program, reduction, hint, status), guess = failure
+    hint, steps = (hint, 0) if guess is None else (guess.multipliers, guess.steps)
+    return rounds.solve(program, reduction, hint, status, limits, steps)

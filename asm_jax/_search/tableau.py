@@ -108,18 +108,24 @@ class Tableau(NamedTuple):
         )
 
 
+def cone_tableau(form: Quadratic, room: int) -> Tableau:
+    """Of the empty basis. Its log has `room` entries."""
+    scale = nonzero(form.diagonal + take(form.diagonal, form.centre))
+    columns, reciprocals = jnp.zeros((room, len(scale)), scale.dtype), jnp.zeros(room, scale.dtype)
+    matrix = Logged(form.gram, jnp.zeros_like(scale), columns, reciprocals, jnp.int32(0))
+    return Tableau(matrix, form.diagonal, form.pull, jnp.zeros(len(scale), bool), scale)
+
+
 def first_tableau(objective: Problem | System, form: Quadratic, room: int) -> Tableau:
-    """Of the centre alone, or of a cone's empty basis. Its log has `room` entries."""
-    corner = take(form.diagonal, form.centre)
-    scale = nonzero(form.diagonal + corner)
-    here = (positions(scale) == form.centre) & (not objective.cone)
-    shift, diagonal, values = jnp.zeros_like(scale), form.diagonal, form.pull
-    if not objective.cone:
-        shift = form.central - corner / 2 - jnp.where(here, scale, 0)
-        diagonal = jnp.where(here, 0, diagonal - 2 * form.central + corner)
-        values -= take(values, form.centre)
-        if objective.weight_sum:
-            values = jnp.where(here, scale, values - form.central + corner)
-    columns = jnp.zeros((room, len(scale)), scale.dtype)
-    matrix = Logged(form.gram, shift, columns, jnp.zeros(room, scale.dtype), jnp.int32(0))
-    return Tableau(matrix, diagonal, values, here, scale)
+    """Of a cone's empty basis, or of a hull's centre alone."""
+    empty = cone_tableau(form, room)
+    if objective.cone:
+        return empty
+    corner, scale = take(form.diagonal, form.centre), empty.scale
+    here = positions(scale) == form.centre
+    shift = form.central - corner / 2 - jnp.where(here, scale, 0)
+    diagonal = jnp.where(here, 0, form.diagonal - 2 * form.central + corner)
+    values = form.pull - take(form.pull, form.centre)
+    if objective.weight_sum:
+        values = jnp.where(here, scale, values - form.central + corner)
+    return Tableau(empty.matrix._replace(shift=shift), diagonal, values, here, scale)

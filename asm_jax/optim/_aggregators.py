@@ -15,8 +15,9 @@ from jax.typing import ArrayLike
 from asm_jax._api.conversion import array
 from asm_jax._api.placement import on_their_mesh
 from asm_jax._api.points import min_norm_point, project
-from asm_jax._api.results import Solution, raising
+from asm_jax._api.results import Solution
 from asm_jax._api.solver import DEFAULT, Solver, checked
+from asm_jax._api.throwing import raising
 from asm_jax._arrays import length, matmul, nonzero, outer
 from asm_jax.optim import _gradients
 from asm_jax.optim._cagrad import cagrad_weights
@@ -145,5 +146,5 @@ def _direction(rule: Rule, solver: Solver, gradients: Any, settings: Any) -> Any
         gradients = jax.tree.map(_gradients.with_whole_tasks, gradients)
         tasks = _gradients.shrink(jax.tree.leaves(gradients), solver.batch_size)
         weights, status = rule(tasks, dataclasses.replace(solver, throw=False), *settings)
-        weights = raising(weights, status, solver)
+        weights = raising(weights, status, solver, gradients)
         return jax.tree.map(partial(_gradients.combine, weights, tasks.sizes), gradients)

@@ -45,7 +45,7 @@ def projection_convex_hull(tree: Any, vertices: Any, *, solver: Solver = DEFAULT
     typed = [leaf for leaf, (_, given) in zip(leaves, named, strict=True) if has_dtype(given)]
     dtype = working_dtype(common_dtype(typed, stacks))
     with on_their_mesh((leaves, stacks)):
-        parts = _projected(*whole((leaves, stacks)), dtype, solver)
+        parts = _projected(whole(leaves), whole(stacks), dtype, solver)
         return jax.tree.unflatten(structure, map(like, leaves, parts))
 
 

@@ -137,7 +137,7 @@ class Case:
             norm(exact.floats(self.truth_at(x).vector - self.truth.vector))
             for x in self.nearby(ROUNDINGS)
         )
-        return _outcome(error, self.tolerance * self.truth.scale, moves)
+        return outcome_of(error, self.tolerance * self.truth.scale, moves)
 
     def judge_slope(self, gradient):
         """Along one direction, which moves each row in proportion to its length."""
@@ -166,10 +166,10 @@ class Case:
             for data in self.nearby(SLOPE_ROUNDINGS, self.subject.shake_slopes):
                 yield factor * norm(slope(data) - truth)
 
-        return _outcome(error, allowed, moves())
+        return outcome_of(error, allowed, moves())
 
 
-def _outcome(error, allowed, moves):
+def outcome_of(error, allowed, moves):
     """`moves` are how far the exact answer goes when the input is rounded otherwise."""
     if error <= allowed:
         return "right", ""

@@ -1,0 +1,195 @@
+"""Projection onto a polyhedron, and quadratic programs."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.core import Tracer
+
+from asm_jax._api.conversion import Input, array
+from asm_jax._api.inputs import Arguments
+from asm_jax._api.placement import solve_each
+from asm_jax._api.results import PolyhedronSolution, ProgramSolution, demoted
+from asm_jax._api.solver import DEFAULT, Solver, limits_of
+from asm_jax._arrays import dot, finite_or_zero
+from asm_jax._constraints.derivative import differentiable
+from asm_jax._constraints.program import Optimum, joined
+from asm_jax._constraints.reduction import reduced
+from asm_jax._constraints.statement import stated
+from asm_jax._derivative import smooth_norm
+from asm_jax._method.loop import Limits
+from asm_jax._search.plan import search_program
+from asm_jax._status import Status
+
+Earlier = PolyhedronSolution | ProgramSolution
+
+
+def project_polyhedron(
+    query: Input,
+    G: Input | None = None,
+    h: Input | None = None,
+    A: Input | None = None,
+    b: Input | None = None,
+    lb: Input | None = None,
+    ub: Input | None = None,
+    *,
+    penalty: Input | None = None,
+    warm_start: Earlier | None = None,
+    solver: Solver = DEFAULT,
+) -> PolyhedronSolution:
+    """The point nearest `query` with `G @ x ≤ h`, `A @ x = b` and `lb ≤ x ≤ ub`.
+
+    It is `solve_qp` with the identity for `P` and `-query` for `q`, and takes the same constraints.
+
+    Examples:
+        >>> solution = asm_jax.project_polyhedron([2.0, 1.0], G=[[1.0, 1.0]], h=[1.0], ub=0.75)
+        >>> print(solution.point, solution.inequality_multipliers, solution.bound_multipliers)
+        [0.75 0.25] [0.75] [0.5 0. ]
+    """
+    blocks = {"G": G, "h": h, "A": A, "b": b, "lb": lb, "ub": ub}
+    return _call({"query": query}, blocks, penalty, warm_start, solver)
+
+
+def solve_qp(
+    P: Input,
+    q: Input,
+    G: Input | None = None,
+    h: Input | None = None,
+    A: Input | None = None,
+    b: Input | None = None,
+    lb: Input | None = None,
+    ub: Input | None = None,
+    *,
+    penalty: Input | None = None,
+    warm_start: Earlier | None = None,
+    solver: Solver = DEFAULT,
+) -> ProgramSolution:
+    """Minimise `x @ P @ x / 2 + q @ x` with `G @ x ≤ h`, `A @ x = b` and `lb ≤ x ≤ ub`.
+
+    Any block may be absent or have no rows. Rows may be zero, repeated, dependent or in any units.
+    Leading axes of every array are batch axes, and broadcast.
+
+    Args:
+        P: Shape `(..., n, n)`. Its symmetric part counts, and must be positive definite on the
+            null space of `A`, or the status is `NOT_DEFINITE`.
+        q: Shape `(..., n)`.
+        G: Shape `(..., m, n)`.
+        h: Shape `(..., m)`. An entry of +∞ drops its row, whatever that holds.
+        A: Shape `(..., p, n)`.
+        b: Shape `(..., p)`.
+        lb: A scalar, or shape `(..., n)`. An entry may be −∞, or equal that of `ub`.
+        ub: Likewise, with +∞.
+        penalty: A scalar, or shape `(..., m)`. It makes the rows of `G` soft: each adds
+            `penalty * max(0, G @ x - h)² / 2` to the objective. +∞ keeps a row hard, and 0 drops
+            it. It may be traced and learned.
+        warm_start: An earlier result. A bad one costs time, and never changes the point.
+        solver: The settings.
+
+    Returns:
+        A `ProgramSolution` whose point, value and multipliers are differentiable in every float
+            argument, in both modes.
+
+    Examples:
+        >>> risk = jnp.diag(jnp.array([1.0, 2.0, 2.0]))
+        >>> print(asm_jax.solve_qp(risk, jnp.zeros(3), A=[[1, 1, 1]], b=[1], ub=0.4).point)
+        [0.4 0.3 0.3]
+    """
+    blocks = {"G": G, "h": h, "A": A, "b": b, "lb": lb, "ub": ub}
+    return _call({"P": P, "q": q}, blocks, penalty, warm_start, solver)
+
+
+def _call(objective: Any, blocks: Any, penalty: Any, warm: Any, solver: Solver) -> Any:
+    for pair in ("G", "h"), ("A", "b"):
+        for one, other in pair, pair[::-1]:
+            if blocks[one] is not None and blocks[other] is None:
+                raise ValueError(f"`{one}` was given without `{other}`. Pass both, or neither.")
+    if penalty is not None and blocks["G"] is None:
+        raise ValueError("`penalty` was given without `G`, whose rows it makes soft.")
+    present = {name: x for name, x in blocks.items() if x is not None}
+    given = Arguments(**objective, **present).allow_empty("m", "p")
+    linear = "query" if "query" in objective else "q"
+    arrays = [given.floats("P", "n n"), given.floats(linear, "n")]
+    arrays += [given.floats("G", "m n"), given.floats("h", "m")]
+    arrays += [given.floats("A", "p n"), given.floats("b", "p")]
+    arrays += [given.spread("lb", "n"), given.spread("ub", "n")]
+    arrays += [given.spread("penalty", "m", _checked(penalty))]
+    n, m = given.sizes["n"], given.sizes.setdefault("m", 0)
+    if isinstance(warm, Earlier):
+        arrays += [given.floats("warm_start", "m", warm.inequality_multipliers)]
+        arrays += [given.floats("warm_start", "n", warm.bound_multipliers)]
+    elif warm is None:
+        arrays += [None, None]
+    else:
+        raise TypeError(f"`warm_start` must be an earlier result, but is {type(warm).__name__}.")
+    rows = m + 2 * n * ("lb" in present or "ub" in present)
+    limits = limits_of(solver, max(1, min(rows, n + 1 + (0 if penalty is None else m))))
+    return _solve(arrays, limits, solver, given.dtype)
+
+
+def _checked(penalty: Any) -> Any:
+    if penalty is None or isinstance(penalty := array("penalty", penalty), Tracer):
+        return penalty
+    if not np.all(np.asarray(penalty, float) >= 0):
+        raise ValueError(f"`penalty` must not be negative or NaN, but is {penalty}.")
+    return penalty
+
+
+@partial(jax.jit, static_argnums=(1, 2, 3))
+def _solve(arrays: Any, limits: Limits, solver: Solver, dtype: Any) -> Any:
+    ranks = 2, 1, 2, 1, 2, 1, 1, 1, 1, 1, 1
+    return solve_each(partial(_one, limits), arrays, ranks, dtype, solver)
+
+
+def _one(limits: Limits, P: Any, linear: Array, *rest: Any) -> Any:
+    *blocks, of_rows, of_bounds = rest
+    m = 0 if blocks[0] is None else len(blocks[0])
+    program, status = stated(P, linear, *blocks)
+    hint = None
+    if of_bounds is not None and (m or program.bounded):
+        hint = joined(jnp.maximum(of_rows, 0), of_bounds if program.bounded else None)
+
+    fixed = lax.stop_gradient(program)
+    reduction, definite = reduced(fixed, limits.batch_size)
+    refused = (status == Status.NONFINITE.value) | definite
+    status = jnp.where(refused, status, Status.NOT_DEFINITE.value)
+    optimum = search_program(fixed, reduction, hint, status, limits)
+    x, multipliers, of_equalities = differentiable(program, reduction, optimum, limits)
+
+    status = optimum.status
+    infeasible = status == Status.INFEASIBLE.value
+    spoilt = (status == Status.NONFINITE.value) | (status == Status.NOT_DEFINITE.value)
+
+    def flagged(value: Array, if_infeasible: Any = 0.0) -> Array:
+        """Adding, unlike selecting, lets a spoilt problem's gradient be NaN too."""
+        marker = jnp.where(infeasible, if_infeasible, jnp.zeros((), value.dtype))
+        return value + lax.stop_gradient(jnp.where(spoilt, jnp.nan, marker))
+
+    penalised = dot(program.give(multipliers) * multipliers, 0.5) if m else 0
+    multipliers = flagged(multipliers, optimum.multipliers)
+    if optimum.equality_multipliers is not None:
+        of_equalities = flagged(of_equalities, optimum.equality_multipliers)
+    fields = {
+        "steps": optimum.steps,
+        "gap": flagged(_gap(optimum, infeasible | spoilt)),
+        "inequality_multipliers": multipliers[:m],
+        "equality_multipliers": of_equalities,
+        "bound_multipliers": multipliers[m:] if program.bounded else flagged(jnp.zeros_like(x)),
+    }
+    q = jnp.where(infeasible | spoilt, 0, program.q)
+    if P is None:
+        # A norm's derivative at 0 is 0, but that of a spoilt problem must come through.
+        distance = smooth_norm(x + q)[0] + jnp.where(spoilt, x[0], 0)
+        point, distance = flagged(x, linear), flagged(distance, jnp.inf)
+        return PolyhedronSolution(status=status, point=point, distance=distance, **fields)
+    curved = program._replace(P=finite_or_zero(program.P)).curved(x)  # pyright: ignore
+    value = dot(x, curved / 2 + q) + penalised + jnp.where(spoilt, x[0], 0)
+    status = demoted(status, jnp.isfinite(value))
+    return ProgramSolution(status=status, point=flagged(x), value=flagged(value, jnp.inf), **fields)
+
+
+def _gap(optimum: Optimum, unsolved: Array) -> Array:
+    largest = float(jnp.finfo(optimum.gap.dtype).max)
+    return jnp.where(unsolved, 0, jnp.where(optimum.gap < largest, optimum.gap, largest))

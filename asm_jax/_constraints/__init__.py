@@ -1,0 +1,1 @@
+"""Linear constraints, as the cone problem that is their dual."""

@@ -1,0 +1,54 @@
+"""From the caller's blocks, any of which may be absent or padded, to one `Program`."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from asm_jax._arrays import finite_or_zero, length
+from asm_jax._constraints.program import Program, joined
+from asm_jax._masking import harmless
+from asm_jax._method import tolerance
+from asm_jax._status import Status
+
+
+def stated(
+    P: Any, linear: Array, G: Any, h: Any, A: Any, b: Any, lb: Any, ub: Any, penalty: Any
+) -> tuple[Program, Array]:
+    """The program, and the status that the input alone decides, which is else `SUCCESS`."""
+    n, dtype = len(linear), linear.dtype
+    endless = jnp.full(n, jnp.inf, dtype)
+    sound, crossed, softness = jnp.bool_(True), jnp.bool_(False), None
+    if A is not None and not len(A):
+        A = b = None
+    if lb is not None or ub is not None:
+        lb, ub = -endless if lb is None else lb, endless if ub is None else ub
+        sound, crossed = jnp.all((lb < jnp.inf) & (ub > -jnp.inf)), jnp.any(lb > ub)
+    if G is None or not len(G):
+        # With no rows at all, one that is dropped keeps every array from being empty.
+        G, h = (jnp.zeros((1, n), dtype), endless[:1]) if lb is None else (None, None)
+    else:
+        sound &= jnp.all(h > -jnp.inf)
+        if penalty is not None:
+            sound &= jnp.all((penalty >= 0) | (h == jnp.inf))
+            h = jnp.where(penalty == 0, jnp.inf, h)
+            soft = (penalty > 0) & (penalty < jnp.inf) & (h < jnp.inf)
+            softness = jnp.where(soft, 1 / jnp.where(soft, penalty, 1), 0)
+            softness = joined(softness, None if lb is None else jnp.zeros(n, dtype))
+        G, hidden = harmless(G, h != jnp.inf)
+        sound &= ~hidden
+        h = jnp.where(_met_to_rounding(*lax.stop_gradient((G, h))), jnp.inf, h)
+    q, P = (-linear, None) if P is None else (linear, P / 2 + P.T / 2)
+    for x in P, q, G, A, b:
+        sound &= x is None or jnp.all(jnp.isfinite(x))
+    status = jnp.where(crossed, Status.INFEASIBLE.value, jnp.int32(Status.SUCCESS))
+    status = jnp.where(sound, status, Status.NONFINITE.value)
+    return Program(P, q, G, A, b, joined(h, ub), lb, softness), status
+
+
+def _met_to_rounding(G: Array, h: Array) -> Array:
+    """The zero rows whose `h` is below 0 by less than the rounding error of any other row."""
+    lengths = length(G)
+    counted = (lengths > 0) & (h < jnp.inf)
+    least = finite_or_zero(jnp.min(jnp.where(counted, lengths + jnp.abs(h), jnp.inf)))
+    return (lengths == 0) & (h < 0) & (-h <= tolerance.ACCEPTED * tolerance.eps(h) * least)
