@@ -27,10 +27,9 @@ stress: $(VENV)/test.installed
 	$(BIN)/python -m tests.stress
 
 bench: $(VENV)/bench.installed
-	$(BIN)/python -m benchmarks.compare
+	$(BIN)/python -m benchmarks.compare --publish
 	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.extras
-	$(BIN)/python -m benchmarks.profile
 
 sweep: $(VENV)/bench.installed
 	$(BIN)/python -m benchmarks.sweep

@@ -3,13 +3,13 @@ theme: readthedocs
 nav:
   - index.md
   - method.md
+  - constraints.md
   - batches.md
   - accuracy.md
   - training.md
   - examples.md
   - paper.md
   - benchmark.md
-  - peers.md
   - internals.md
   - reference.md
 validation:

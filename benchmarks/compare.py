@@ -1,140 +1,171 @@
-"""Every solver on every workload: `python -m benchmarks.compare [workload ...]`.
+"""Every solver on every workload, beside our floors: `python -m benchmarks.compare [workload ...]`.
 
-A run of them all rewrites the manual's tables and chart for this version of JAX.
+With `--publish`, it also rewrites the manual's table and chart.
 """
 
 import argparse
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
 from tqdm import tqdm
 
-from benchmarks import report
-from benchmarks.measure import Measured, measure, reference
+from benchmarks import layers, measure, peers, report
+from benchmarks.measure import Measured
 from benchmarks.report import figure, judged
 from benchmarks.timing import isolated
-from benchmarks.workloads import WORKLOADS
+from benchmarks.workloads import WORKLOADS, Programs
 
-PEERS = ["nnls", "daqp", "qpax", "cvxpylayers"]
-BATCHED = ["tetra", "cloud", "fewshot", "mid", "big", "unmix", "digits"]
 PATIENCE = 600
+NAMES = {"daqp": "DAQP", "moreau": "Moreau", "spams": "SPAMS", "nnls": "NNLS", "qpax": "qpax"}
 
-# For a solver and a dtype: the value, then the gradients. A string says why the rest is missing.
-Results = dict[tuple[str, str], list[Measured | str]]
+# Our lead with a gradient, over each layer, on hulls and on programs.
+GRADIENT_FLOORS = {"moreau": (4, 4), "qpax": (10, 5)}
+
+# A peer whose point is further off than this does not count.
+ROUGH = 0.1
 
 
-def run(name: str, peers: list[str], limit: float) -> Results:
+class Run(NamedTuple):
+    ours: list[Measured]  # By default, and for a batch in the best chunks and all at once.
+    gradient: Measured
+    peers: dict[str, Measured]
+    layers: dict[str, Measured]
+    program: bool
+
+    @property
+    def fastest(self) -> str:
+        return min(self.peers, key=lambda name: self.peers[name].seconds)
+
+    @property
+    def leads(self) -> list[float]:
+        return [self.peers[self.fastest].seconds / x.seconds for x in self.ours]
+
+    def lead_over(self, layer: str) -> float:
+        found = self.layers.get(layer)
+        return np.nan if found is None else found.seconds / self.gradient.seconds
+
+
+def run(name: str, seed: int, chosen: list[str], limit: float) -> Run:
     """Only the peers are held to `limit`, since every ratio needs our own time."""
-    (expected,) = isolated(reference, name, limit=PATIENCE)
-    runs = [("asm_jax", "float64"), ("asm_jax", "float32"), *((peer, "float64") for peer in peers)]
-    runs += [("qpax", "float32")] if name in BATCHED and "qpax" in peers else []
-    return {
-        key: list(
-            isolated(measure, name, *key, expected, limit=limit if key[0] in PEERS else PATIENCE)
-        )
-        for key in tqdm(runs, desc=name, leave=False)
-    }
+    (expected,) = isolated(measure.reference, name, seed, limit=PATIENCE)
+    workload, problems = WORKLOADS[name], WORKLOADS[name].make(seed)
+    program = isinstance(problems, Programs)
+
+    def own(batch_size: int | None, gradient: bool = False) -> Measured:
+        settings = batch_size, gradient
+        (found,) = isolated(measure.by_us, name, seed, expected, *settings, limit=PATIENCE)
+        if isinstance(found, str):
+            raise RuntimeError(f"{name}: {found}")
+        return found
+
+    def others(task: Callable[..., Iterator[Any]], kinds: Any) -> dict[str, Measured]:
+        finished = {}
+        for peer in (x for x in kinds if x in chosen):
+            (found,) = isolated(task, name, seed, expected, peer, limit=limit)
+            tqdm.write(f"{name}, {task.__name__}, {peer}: {found}")
+            if not isinstance(found, str) and found.error < ROUGH:
+                finished[peer] = found
+        return finished
+
+    ours, rivals = [own(None)], others(measure.by_peer, peers.PROGRAMS if program else peers.HULLS)
+    gradient = own(None, True)
+    if not problems.batch:
+        return Run(ours, gradient, rivals, {}, program)
+    ours += [min(map(own, workload.chunks)), own(int(np.prod(problems.batch)))]
+    return Run(ours, gradient, rivals, others(measure.by_layer, layers.HULLS), program)
 
 
-def fastest_peer(results: Results) -> tuple[float, str]:
-    """Of those that finished with a point in the right place."""
-    values = {solver: items[0] for (solver, dtype), items in results.items() if dtype == "float64"}
-    finished = {name: x for name, x in values.items() if name in PEERS and not isinstance(x, str)}
-    return min((x.seconds, name) for name, x in finished.items() if x.error < 1e-3)
+def times(x: float) -> str:
+    return "–" if np.isnan(x) else f"{x:.0f}×" if x >= 10 else f"{x:.1f}×"
 
 
-def summary(name: str, results: Results) -> list[str]:
-    (value, gradient), single = results["asm_jax", "float64"], results["asm_jax", "float32"]
-    (seconds, peer), workload = fastest_peer(results), WORKLOADS[name]
-    ratio, extra = seconds / value.seconds, gradient.seconds / value.seconds
-    over_qpax = []
-    for dtype, own in ("float64", gradient), ("float32", single[1]):
-        rival = results.get(("qpax", dtype), ["–"])[:2][-1]
-        lead = 0 if isinstance(rival, str) else rival.seconds / own.seconds
-        over_qpax.append(
-            judged(f"{figure(lead)}×", lead >= 10 or name not in BATCHED) if lead else "–"
-        )
-    memory = max(value.memory, gradient.memory)
+def against_floors(name: str, found: Run) -> list[str]:
+    workload, value, gradient = WORKLOADS[name], found.ours[0], found.gradient
+    leads = [
+        judged(f"{lead:.2f} of {floor}", lead >= floor)
+        for lead, floor in zip(found.leads, workload.floors, strict=False)
+    ]
+    over_layers = [
+        judged(times(found.lead_over(layer)), not found.lead_over(layer) < floors[found.program])
+        for layer, floors in GRADIENT_FLOORS.items()
+    ]
+    extra, memory = gradient.seconds / value.seconds, max(value.memory, gradient.memory)
+    error = max(x.error for x in found.ours)
     return [
         name,
-        figure(1e3 * value.seconds),
-        judged(figure(1e3 * single[0].seconds), single[0].seconds <= 1.1 * value.seconds),
-        f"{peer} {figure(1e3 * seconds)}",
-        judged(f"{figure(ratio)}×", ratio >= workload.floor and value.error <= 1e-10),
-        f"{workload.floor}×, {workload.goal}×",
-        judged(f"{extra:.1f}×", extra <= (4 if name in ("wide", "tall") else 2.5)),
-        ", ".join(over_qpax),
-        f"{judged(f'{value.startup:.1f}', value.startup < 3)}, "
-        + judged(f"{gradient.startup:.1f}", gradient.startup < 5),
-        judged(f"{memory:.1f}×", memory <= (8 if name == "paper" else 4)),
+        *(*leads, "", "")[:3],
+        str(workload.goal),
+        judged(f"{error:.0e}", error <= 1e-10),
+        judged(times(extra), extra <= (4 if name in ("wide", "tall") else 2)),
+        *over_layers,
+        judged(f"{value.startup:.1f}", value.startup < 3),
+        judged(f"{gradient.startup:.1f}", gradient.startup < 5),
+        judged(times(memory), memory <= (8 if name == "paper" else 4)),
     ]
 
 
-def details(name: str, results: Results) -> list[list[str]]:
-    def cells(item: Measured | str | None) -> list[str]:
-        if not isinstance(item, Measured):
-            return [item or "", "", ""]
-        startup = "" if np.isnan(item.startup) else f"{item.startup:.1f}"
-        return [figure(1e3 * item.seconds), f"{item.error:.0e}", startup]
-
-    rows = []
-    for (solver, dtype), items in results.items():
-        value, gradient, sharp = [*items, None, None][:3]
-        own = results["asm_jax", dtype][0].seconds
-        ratio = f"{figure(value.seconds / own)}×" if isinstance(value, Measured) else ""
-        label = solver if dtype == "float64" else f"{solver}, float32"
-        row = [
-            name,
-            label,
-            *cells(value),
-            *cells(gradient),
-            cells(sharp)[isinstance(sharp, Measured)],
-        ]
-        rows.append([*row[:3], ratio, *row[3:]])
-    return rows
+def for_readers(name: str, found: Run) -> list[str]:
+    leads = [times(x) for x in (*found.leads, np.nan, np.nan)[:3]]
+    value, peer = found.ours[0].seconds, found.peers[found.fastest].seconds
+    return [
+        name,
+        figure(1e3 * value),
+        f"{NAMES[found.fastest]} {figure(1e3 * peer)}",
+        *leads,
+        figure(1e3 * found.gradient.seconds),
+        *(times(found.lead_over(layer)) for layer in GRADIENT_FLOORS),
+        f"{found.ours[0].startup:.1f}, {found.gradient.startup:.1f}",
+    ]
 
 
-def chart(everything: dict[str, Results]) -> None:
-    ratios = [fastest_peer(x)[0] / x["asm_jax", "float64"][0].seconds for x in everything.values()]
-    picture, axes = plt.subplots(figsize=(8, 3.4), layout="constrained")
-    bars = axes.bar(list(everything), np.array(ratios) - 1, bottom=1, color="C0", label="asm_jax")
-    axes.bar_label(bars, [f"{figure(x)}×" for x in ratios])
-    axes.plot(
-        [WORKLOADS[x].floor for x in everything], "_", color="C1", ms=34, mew=2, label="floor"
-    )
+def chart(runs: dict[str, Run]) -> None:
+    series = {
+        "default, over the fastest peer": [x.leads[0] for x in runs.values()],
+        "in chunks, over the fastest peer": [(*x.leads, np.nan)[1] for x in runs.values()],
+        "with a gradient, over the faster layer": [
+            min(map(x.lead_over, x.layers), default=np.nan) for x in runs.values()
+        ],
+    }
+    picture, axes = plt.subplots(figsize=(10, 3.6), layout="constrained")
+    for i, (label, leads) in enumerate(series.items()):
+        axes.bar(np.arange(len(runs)) + 0.27 * (i - 1), np.array(leads) - 1, 0.27, 1, label=label)
     axes.axhline(1, color="k", lw=0.8)
-    axes.set(
-        yscale="log", ylim=(0.4, 100), title=f"Speed over the fastest peer (float64, {report.JAX})"
-    )
-    axes.legend(markerscale=0.5, ncols=2)
-    picture.savefig(report.DOCS / "images" / f"speed_{report.JAX.replace(' ', '_')}.png", dpi=90)
+    axes.set(yscale="log", ylabel="times as fast", title=f"Float64, two cores, {report.JAX}")
+    axes.set_xticks(range(len(runs)), list(runs))
+    axes.set_yticks([0.5, 1, 2, 5, 10, 20, 50], ["0.5", "1", "2", "5", "10", "20", "50"])
+    picture.legend(loc="outside lower center", ncols=3, frameon=False)
+    picture.savefig(report.DOCS / "images" / "speed.png", dpi=90)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workloads", nargs="*", help=f"any of {', '.join(WORKLOADS)}")
-    parser.add_argument("--peers", nargs="+", choices=PEERS, default=PEERS)
-    parser.add_argument("--limit", type=float, default=45, help="seconds for a peer's measurement")
+    parser.add_argument("--peers", nargs="+", choices=NAMES, default=list(NAMES))
+    parser.add_argument("--limit", type=float, default=20, help="seconds for a peer's measurement")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--publish", action="store_true")
     options = parser.parse_args()
     if unknown := set(options.workloads) - set(WORKLOADS):
         parser.error(f"no such workload: {', '.join(unknown)}")
-    everything = {
-        x: run(x, options.peers, options.limit) for x in tqdm(options.workloads or WORKLOADS)
-    }
+    runs = {}
+    for name in tqdm(options.workloads or WORKLOADS):
+        seeds = range(options.seed, options.seed + WORKLOADS[name].draws)
+        draws = [run(name, seed, options.peers, options.limit) for seed in seeds]
+        runs[name] = min(draws, key=lambda x: x.leads[0])
 
-    header = ["Workload", "Solver", "ms", "Over ours", "Error", "Compile, s"]
-    header += ["With gradient, ms", "Its error", "Its compile, s", "Its error at κ = 1e-9"]
-    full = report.table(header, [row for item in everything.items() for row in details(*item)])
-    header = ["Workload", "float64, ms", "float32, ms", "Fastest peer, ms", "Ratio", "Floor, goal"]
-    header += ["With gradient", "Gradient over qpax's", "Compile, s", "Memory"]
-    short = report.table(header, [summary(*item) for item in everything.items()])
-    if options.workloads:
-        print(full, short, sep="\n\n")
-        return
-    machine = report.machine(*("scipy" if peer == "nnls" else peer for peer in options.peers))
-    report.publish("peers.md", report.JAX, f"{machine}\n\n{full}")
-    report.publish("benchmark.md", f"workloads, {report.JAX}", f"{report.machine()}\n\n{short}")
-    chart(everything)
+    header = ["Workload", "Lead", "In chunks", "All at once", "Goal", "Error", "Gradient's cost"]
+    header += ["Over Moreau's", "Over qpax's", "Compile, s", "With gradient", "Memory"]
+    print(report.table(header, [against_floors(*item) for item in runs.items()]), end="\n\n")
+    header = ["Workload", "Ours, ms", "Fastest peer, ms", "Lead", "In chunks", "All at once"]
+    header += ["With gradient, ms", "Over Moreau", "Over qpax", "Compile, s"]
+    machine = report.machine("daqp", "moreau", "spams-bin", "scipy", "qpax")
+    text = f"{report.table(header, [for_readers(*item) for item in runs.items()])}\n\n{machine}"
+    print(text)
+    if options.publish:
+        report.publish("benchmark.md", "table", text)
+        chart(runs)
 
 
 if __name__ == "__main__":

@@ -98,7 +98,7 @@ def aggregators() -> Iterator[list[str]]:
 def main() -> None:
     rows = [row for part in tqdm([pairs, aggregators], desc="extras") for row in part()]
     text = report.table(["What", "Ours", "Beside", "Our time over its", "At most"], rows)
-    report.publish("benchmark.md", f"extras, {report.JAX}", f"{report.machine('coal')}\n\n{text}")
+    print(report.machine("coal"), text, sep="\n\n")
 
 
 if __name__ == "__main__":

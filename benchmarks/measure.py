@@ -1,6 +1,7 @@
-"""Measure one solver on one set of problems: its value, and its value with a gradient."""
+"""Measure one solver on one workload. Each function here runs in a process of its own."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,108 +9,108 @@ import jax.numpy as jnp
 import numpy as np
 
 import asm_jax
-from benchmarks import peers
+from benchmarks import layers, peers
 from benchmarks.timing import timed
-from benchmarks.workloads import WORKLOADS, Problems
+from benchmarks.workloads import WORKLOADS, Problems, Programs
 
-# Errors are measured on this many problems, and cvxpylayers is timed on them alone.
+# Errors are measured on this many problems.
 SLICE = 32
+
+# A layer is timed on at most this many numbers' worth of Gram matrices, and its time scaled up.
+LAYER_NUMBERS = 5 * 10**6
 
 
 class Measured(NamedTuple):
     seconds: float
-    startup: float
-    error: float
+    error: float  # Of the point, over the largest coordinate.
+    startup: float = float("nan")
     memory: float = float("nan")  # Temporary bytes, less 32 MB, over those of inputs and outputs.
 
 
-def ours(points: jax.Array, query: jax.Array | None) -> tuple[jax.Array, jax.Array, jax.Array]:
-    solution = asm_jax.min_norm_point(points) if query is None else asm_jax.project(query, points)
+def ours(points: jax.Array, query: jax.Array | None, batch_size: int | None = None) -> Any:
+    solver = asm_jax.Solver(batch_size=batch_size)
+    if query is None:
+        solution = asm_jax.min_norm_point(points, solver=solver)
+    else:
+        solution = asm_jax.project(query, points, solver=solver)
     return solution.point, solution.weights, solution.status
 
 
-def ours_with_gradient(points: jax.Array, query: jax.Array | None) -> Any:
-    """Of half the squared distance, but through `point`, so that the KKT system is solved."""
-
-    def loss(points: jax.Array, query: jax.Array | None) -> jax.Array:
-        point = ours(points, query)[0]
-        return jnp.sum((point if query is None else point - query) ** 2) / 2
-
-    return jax.value_and_grad(loss, (0, 1))(points, query)
-
-
-def reference(name: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """SciPy's answers to the first problems, seen from their queries."""
-    yield peers.nnls(WORKLOADS[name].make().shifted(SLICE))
+def our_program(P: Any, q: jax.Array, G: jax.Array, h: jax.Array, batch_size: int | None) -> Any:
+    solver = asm_jax.Solver(batch_size=batch_size)
+    if P is None:
+        solution = asm_jax.project_polyhedron(-q, G, h, solver=solver)
+    else:
+        solution = asm_jax.solve_qp(P, q, G, h, solver=solver)
+    return solution.point, solution.inequality_multipliers, solution.status
 
 
-def measure(
-    name: str, solver: str, dtype: str, expected: tuple[np.ndarray, np.ndarray]
+def with_gradient(function: Any) -> Any:
+    """Through the point, so that the KKT system is solved, and in every argument."""
+
+    def loss(arrays: Any) -> tuple[jax.Array, Any]:
+        results = function(*arrays)
+        return jnp.sum(results[0] ** 2) / 2, results
+
+    return lambda *arrays: jax.grad(loss, has_aux=True)(arrays)[::-1]
+
+
+def reference(name: str, seed: int) -> Iterator[np.ndarray]:
+    """The first points: SciPy's, seen from their queries, or for a program DAQP's."""
+    problems = WORKLOADS[name].make(seed)
+    if isinstance(problems, Programs):
+        yield peers.daqp_programs(problems)()[:SLICE]
+    else:
+        points = problems.shifted(SLICE)
+        yield (peers.nnls(Problems(points))()[:, None] @ points)[:, 0]
+
+
+def _error(problems: Problems | Programs, points: np.ndarray, expected: np.ndarray) -> float:
+    size = np.abs(expected if isinstance(problems, Programs) else problems.shifted(SLICE)).max()
+    found = points.reshape(-1, expected.shape[1])[: len(expected)]
+    return float(np.abs(found - expected).max() / size)
+
+
+def by_us(
+    name: str, seed: int, expected: np.ndarray, batch_size: int | None, gradient: bool
 ) -> Iterator[Measured]:
-    problems = WORKLOADS[name].make()
-    point, weights = expected
-    count, largest = len(point), np.abs(problems.shifted(SLICE)).max()
-
-    def error(actual: np.ndarray, truth: np.ndarray) -> float:
-        return float(np.abs(actual.reshape(-1, *truth.shape[1:])[:count] - truth).max() / largest)
-
-    # The true gradient is weights·pointᵀ for the points, and minus the point for the query.
-    true_gradient = weights[:, :, None] * point[:, None]
-    if solver == "asm_jax":
-        yield from _measure_ours(
-            problems, dtype, lambda x: error(x, point), lambda x: error(x, true_gradient)
-        )
-        return
-    points = problems.shifted(SLICE if solver == "cvxpylayers" else None).astype(dtype)
-    share = np.prod(problems.batch) / len(points)
-    if solver in ("nnls", "daqp"):
-        timing = timed(getattr(peers, solver), points)
-        yield Measured(timing.seconds, float("nan"), error(timing.result[0], point))
-        return
-
-    def layer(points: jax.Array, target_kappa: float | None = None) -> tuple[jax.Array, jax.Array]:
-        return peers.qpax(target_kappa)(points)
-
-    solve, wrap = layer, jax.jit
-    if solver == "cvxpylayers":
-        solve, wrap = peers.cvxpylayers(*points.shape[1:]), lambda function: function
-    points = jnp.asarray(points)
-    timing = timed(wrap(solve), points)
-    yield Measured(timing.seconds * share, timing.startup, error(timing.result[0], point))
-    for options in [(), (1e-9,)] if solver == "qpax" and dtype == "float64" else [()]:
-        gradient = jax.value_and_grad(lambda x, o=options: jnp.sum(solve(x, *o)[0] ** 2) / 2)
-        timing = timed(wrap(gradient), points)
-        yield Measured(
-            timing.seconds * share, timing.startup, error(timing.result[1], true_gradient)
-        )
-
-
-def _measure_ours(
-    problems: Problems,
-    dtype: str,
-    point_error: Callable[..., float],
-    gradient_error: Callable[..., float],
-) -> Iterator[Measured]:
-    points, query = jax.tree.map(lambda x: jnp.asarray(x, dtype), tuple(problems))
-    timing = timed(function := jax.jit(ours), points, query)
-    point, _, status = timing.result
-    error = point_error(point if query is None else point - problems.query)
-    memory = temporary_memory(function, points, query)
-    yield Measured(timing.seconds, timing.startup, np.inf if status.any() else error, memory)
-
-    jax.clear_caches()
-    timing = timed(function := jax.jit(ours_with_gradient), points, query)
-    of_points, of_query = timing.result[1]
-    if query is None:
-        error = gradient_error(of_points)
-    else:  # A shared input's gradient is a sum, so the envelope theorem is checked on the whole.
-        residuals = (problems.query - point).reshape(len(of_query), -1, of_query.shape[-1])
-        error = np.abs(of_query.reshape(residuals[:, 0].shape) - residuals.sum(1)).max()
-        error /= np.abs(problems.points).max()
-    yield Measured(timing.seconds, timing.startup, error, temporary_memory(function, points, query))
-
-
-def temporary_memory(function: Any, *args: Any) -> float:
-    sizes = function.lower(*args).compile().memory_analysis()
+    problems = WORKLOADS[name].make(seed)
+    arrays = jax.tree.map(jnp.asarray, tuple(problems))
+    call = partial(our_program if isinstance(problems, Programs) else ours, batch_size=batch_size)
+    function = jax.jit(with_gradient(call) if gradient else call)
+    timing = timed(function, *arrays)
+    point, _, status = timing.result[0] if gradient else timing.result
+    if isinstance(problems, Problems) and problems.query is not None:
+        point = point - problems.query
+    sizes = function.lower(*arrays).compile().memory_analysis()
     held = sizes.argument_size_in_bytes + sizes.output_size_in_bytes
-    return max(sizes.temp_size_in_bytes - 32e6, 0) / held
+    error = np.inf if status.any() else _error(problems, point, expected)
+    memory = max(sizes.temp_size_in_bytes - 32e6, 0) / held
+    yield Measured(timing.seconds, error, timing.startup, memory)
+
+
+def by_peer(name: str, seed: int, expected: np.ndarray, peer: str) -> Iterator[Measured]:
+    problems = WORKLOADS[name].make(seed)
+    if isinstance(problems, Programs):
+        timing = timed(peers.PROGRAMS[peer](problems))
+        points = timing.result
+    else:
+        timing = timed(peers.HULLS[peer](problems))
+        points = (timing.result[:SLICE, None] @ problems.shifted(SLICE))[:, 0]
+    yield Measured(timing.seconds, _error(problems, points, expected))
+
+
+def by_layer(name: str, seed: int, expected: np.ndarray, peer: str) -> Iterator[Measured]:
+    """The value with its gradient. A hull comes shifted by its query, free of charge."""
+    problems, share = WORKLOADS[name].make(seed), 1.0
+    if isinstance(problems, Programs):
+        arrays, (m, n) = tuple(problems), problems.G.shape[-2:]
+        layer = layers.PROGRAMS[peer](len(problems.q), m, n, problems.P is None)
+        layer = jax.vmap(layer, (0, 0, 0 if problems.G.ndim == 3 else None, 0))
+    else:
+        arrays = (problems.shifted(LAYER_NUMBERS // problems.points.shape[-2] ** 2),)
+        layer = jax.vmap(layers.HULLS[peer](*arrays[0].shape))
+        share = np.prod(problems.batch) / len(arrays[0])
+    function = jax.jit(with_gradient(lambda *arrays: (layer(*arrays),)))
+    timing = timed(function, *jax.tree.map(jnp.asarray, arrays))
+    yield Measured(share * timing.seconds, _error(problems, timing.result[0][0], expected))

@@ -24,7 +24,7 @@ def figure(value: float) -> str:
 
 
 def judged(text: str, met: bool) -> str:
-    return text if met else f"**{text}**"
+    return text if met else f"{text} MISSED"
 
 
 def machine(*packages: str) -> str:
@@ -38,7 +38,6 @@ def machine(*packages: str) -> str:
 
 def publish(page: str, name: str, text: str) -> None:
     """Replace the part of `page` between the comments `name` and `end`, or add such a part."""
-    print(text)
     path, part = DOCS / page, f"<!-- {name} -->\n{text}\n<!-- end -->"
     pattern = f"<!-- {re.escape(name)} -->.*?<!-- end -->"
     updated, found = re.subn(pattern, lambda _: part, path.read_text("utf-8"), flags=re.DOTALL)

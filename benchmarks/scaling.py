@@ -1,4 +1,4 @@
-"""Growth with size, steps between paths, warm starts, and one awkward problem in a batch."""
+"""Growth with size, warm starts, and one awkward problem in a batch."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ from benchmarks.timing import timed
 from benchmarks.workloads import WORKLOADS, gaussian
 
 # A shared machine can be slow for seconds on end, which a few rounds would not outlast.
-ROUNDS = 10
+ROUNDS = 4
 
 # The smaller size, and which of its axes grows tenfold.
 GROWTH = {
@@ -27,19 +27,6 @@ GROWTH = {
     "wide": ((1, 10, 10**6, 0.3), 2),
     "tall": ((1, 10**5, 50, 1.0), 1),
 }
-
-# The last batch, m and n on one path, and which of them is one larger on the next.
-HANDOVERS = [
-    ((1000, 54, 8), 1, "the guess to the method"),
-    ((4, 804, 200), 1, "the folded guess to the method"),
-    ((10, 400, 199), 1, "the guess to the folded guess"),
-    ((10, 200, 400), 2, "Gram rows on demand to a batched product"),
-    ((100, 64, 256), 2, "Gram rows on demand to a batched product"),
-    ((500, 16, 64), 2, "Gram rows on demand to all at once"),
-    ((100, 32, 512), 1, "Gram rows in the kernel to a batched product"),
-    ((32, 10, 4084), 2, "one kernel to none"),
-    ((8, 4095, 50), 1, "one kernel to shortlists"),
-]
 
 
 def cost_ratios(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -71,15 +58,8 @@ def growth(name: str) -> list[str]:
     ]
 
 
-def handover(sizes: tuple[int, int, int], axis: int, what: str) -> list[str]:
-    points = gaussian(*(x + (i == axis) for i, x in enumerate(sizes)), 0.3).points
-    time = cost_ratios(np.delete(points, -1, axis), points)[0]
-    shape = " × ".join(f"{x:,}" for x in sizes)
-    return [f"{shape}, time with {' mn'[axis]} one larger: from {what}", f"{time:.1f}×", ""]
-
-
 def warm_start(name: str) -> list[str]:
-    points = WORKLOADS[name].make().points
+    points = WORKLOADS[name].make(0).points
     moved = points * (1 + 1e-3 * np.random.default_rng(1).standard_normal(points.shape))
     hint = asm_jax.min_norm_point(points).weights
     cold, warm = (
@@ -108,13 +88,9 @@ def awkward(m: int, n: int) -> list[str]:
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     jobs = [(growth, name) for name in GROWTH] + [(warm_start, "mid"), (warm_start, "hard")]
-    jobs += [(awkward, 4, 3), (awkward, 16, 64), *((handover, *x) for x in HANDOVERS)]
+    jobs += [(awkward, 4, 3), (awkward, 16, 64)]
     rows = [function(*args) for function, *args in tqdm(jobs, desc="scaling")]
-    report.publish(
-        "benchmark.md",
-        f"scaling, {report.JAX}",
-        report.table(["What", report.JAX, "At most"], rows),
-    )
+    print(report.table(["What", report.JAX, "At most"], rows))
 
 
 if __name__ == "__main__":

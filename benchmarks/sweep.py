@@ -1,4 +1,4 @@
-"""Our speed over the faster of SciPy's NNLS and DAQP, for many shapes, as a heat map."""
+"""Our speed over the fastest compiled peer, for many shapes, as a heat map."""
 
 import itertools
 
@@ -12,10 +12,10 @@ from tqdm import tqdm
 from benchmarks import peers, report
 from benchmarks.measure import ours
 from benchmarks.timing import timed
-from benchmarks.workloads import gaussian
+from benchmarks.workloads import Problems, gaussian
 
 SIZES = [2, 8, 32, 128, 512]
-BATCHES = [1, 100, 10_000]
+BATCHES = [1, 1000]
 LARGEST = 5 * 10**7  # Numbers in a batch's points or Gram matrices.
 
 
@@ -26,9 +26,10 @@ def ratio(batch: int, m: int, n: int) -> float:
     timing = timed(jax.jit(ours), jnp.asarray(problems.points), None, budget=0.3)
     jax.clear_caches()
     # The peers are loops, so part of a long batch shows their time.
-    part = problems.shifted(max(2, 10**6 // (m * max(m, n))))
-    seconds = min(timed(peer, part, budget=0.2).seconds for peer in (peers.nnls, peers.daqp))
-    return 0.0 if timing.result[2].any() else seconds * batch / len(part) / timing.seconds
+    part = Problems(problems.shifted(max(2, 10**6 // (m * max(m, n)))))
+    rivals = [peers.HULLS[name](part) for name in ("daqp", "spams", "nnls")]
+    seconds = min(timed(rival, budget=0.1).seconds for rival in rivals) / len(part.points)
+    return 0.0 if timing.result[2].any() else seconds * batch / timing.seconds
 
 
 def main() -> None:
@@ -36,7 +37,7 @@ def main() -> None:
     shapes = list(itertools.product(BATCHES, SIZES, SIZES))
     ratios = np.reshape([ratio(*shape) for shape in tqdm(shapes)], (len(BATCHES), len(SIZES), -1))
     print(ratios.round(2))
-    picture, panels = plt.subplots(1, 3, figsize=(11, 4), layout="constrained")
+    picture, panels = plt.subplots(1, 2, figsize=(8, 4), layout="constrained")
     for axes, batch, grid in zip(panels, BATCHES, ratios, strict=True):
         axes.imshow(grid, cmap="RdBu", norm=LogNorm(1 / 100, 100), origin="lower")
         for (row, column), value in np.ndenumerate(grid):
@@ -46,7 +47,7 @@ def main() -> None:
         axes.set_xticks(range(len(SIZES)), SIZES)
         axes.set_yticks(range(len(SIZES)), SIZES)
     picture.suptitle(
-        f"Speed over the faster of NNLS and DAQP (float64, {report.JAX}); red is slower"
+        f"Speed over the fastest of DAQP, SPAMS and NNLS (float64, {report.JAX}); red is slower"
     )
     picture.savefig(report.DOCS / "images" / "sweep.png", dpi=90)
 

@@ -18,7 +18,7 @@ class Timing(NamedTuple):
     result: Any
 
 
-def timed(function: Callable[..., Any], *args: Any, budget: float = 1.5) -> Timing:
+def timed(function: Callable[..., Any], *args: Any, budget: float = 1.0) -> Timing:
     """The best of the calls that fit in `budget` seconds after the first, and of one at least."""
 
     def call() -> tuple[float, Any]:
@@ -40,7 +40,7 @@ def isolated(task: Callable[..., Iterator[Any]], *args: Any, limit: float) -> It
     """
     # The server has only imported the modules, which would take each process seconds.
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["benchmarks.compare"])
+    context.set_forkserver_preload(["benchmarks.measure", "matplotlib.pyplot"])
     receiver, sender = context.Pipe(duplex=False)
     process = context.Process(target=_serve, args=(sender, task, args))
     process.start()
