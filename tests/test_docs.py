@@ -45,3 +45,8 @@ def test_docstrings(item, defaults):
     with jnp.printoptions(precision=3, suppress=True):
         failed, attempted = doctest.DocTestRunner().run(test)
     assert failed == 0 < attempted
+
+
+def test_the_reference_lists_every_public_name():
+    listed = set(re.findall(r"\w+", (ROOT / "docs/reference.md").read_text("utf-8")))
+    assert set(asm_jax.__all__) <= listed

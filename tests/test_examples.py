@@ -1,5 +1,6 @@
 """A short run of each example, as a user would start it."""
 
+import os
 import re
 import subprocess
 import sys
@@ -7,13 +8,20 @@ from pathlib import Path
 
 import pytest
 
-OPTIMISED = True
-
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 # The arguments, a pattern for some of the printed figures, and what must hold of them.
 RUNS = {
-    "few_shot": ("--steps 60", r"hull: (.*)% before training, (.*)%", lambda a, b: b > a + 5),
+    "few_shot": (
+        "--steps 10 --seeds 1",
+        r"prototypes .* (\S+) ± \S+\nnearest hull .* (\S+) ±",
+        lambda means, hulls: hulls > means + 2,
+    ),
+    "hard_constraints": (
+        "--steps 30 --seeds 1",
+        r"optimum +(\S+)\nprojection +(\S+) ± \S+ +(\S+)",
+        lambda best, value, violation: best == -15.047 < value < -12 and violation < 1e-4,
+    ),
     "collision": (
         "--steps 3000",
         r"path, (.*) on the planned",
@@ -21,8 +29,12 @@ RUNS = {
     ),
     "multi_task": ("--steps 150", r"upgrad +(.*)% +(.*)%", lambda *hits: min(hits) > 40),
     "archetypes": ("--steps 100", r"centre: (.*)\n.*\n.*archetypes: (.*)", lambda a, b: b < a),
-    "meta_optimisation": ("--steps 3", r"mgda: .* by (.*) of", lambda mismatch: mismatch < 1e-6),
-    "synthetic_control": ("--steps 100", r"equal.*: (.*),.*\nlearned.*: (.*),", lambda a, b: b < a),
+    "meta_optimisation": ("--steps 3 --seeds 1", r"mgda.* by (.*)", lambda off: off < 1e-6),
+    "portfolio": (
+        "--steps 10 --seeds 1",
+        r"sample covariance +(\S+) (?s:.*)before learning +(\S+) .*\nafter learning +(\S+)",
+        lambda sample, before, after: sample == before > after,
+    ),
     "paper": ("--quick", r"our violation is (.*) after", lambda violation: violation < 1e-10),
     "method": ("", r"Saved", lambda: True),
 }
@@ -32,6 +44,7 @@ RUNS = {
 def test_example(name, tmp_path):
     arguments, pattern, holds = RUNS[name]
     command = [sys.executable, EXAMPLES / f"{name}.py", *arguments.split(), "--output", tmp_path]
-    printed = subprocess.run(command, stdout=subprocess.PIPE, encoding="utf-8", check=True).stdout
+    quick = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1", "PYTHONUTF8": "1"}
+    printed = subprocess.check_output(command, encoding="utf-8", env=quick)
     assert holds(*map(float, re.search(pattern, printed).groups())), printed
     assert next(tmp_path.glob(f"{name}*.png")).stat().st_size > 10_000
