@@ -164,10 +164,7 @@ def _by_guess(schedule: Schedule, limits: Limits, m: int, n: int, shared: bool) 
     solve, long_rows = _once(_guess, limits, layout), n > LONG_ROWS * m
     with_gram = partial(_with_gram, schedule.has_kernel(m))
 
-    # In lock step, the products of a shared hull with its queries are matrix products. Where those
-    # are most of the work, a kernel gains less than half as much again.
-    products = shared and long_rows and schedule.batch.size >= schedule.size(numbers)
-    if products or not schedule.has_kernel(max(m, n)):
+    if not schedule.has_kernel(max(m, n)):
         tiny = _is_tiny(m, n, limits.capacity)
         return schedule.in_lock_step(lambda given: solve(with_gram(given)), numbers, tiny)
     if shared:  # A chunk is one hull's queries, so that the kernel never copies the hull.
