@@ -183,6 +183,33 @@ def test_soft_rows_that_pull_against_each_other_in_float32():
         assert_close(solution.point, expected, judge.TOLERANCE["float32"])
 
 
+def test_very_stiff_rows_beside_a_skewed_objective():
+    P, q = np.float32([[0.029094, -0.231084], [-0.231084, 1.972906]]), [-0.89048, 7.66608]
+    G, h = [[4, -2], [-1, 4], [-3, -2], [-1, 3]], [2, -5, -1, -4]
+    solution = asm_jax.solve_qp(P, q, G, h, lb=[0.5, -1.5], ub=[3, 1], penalty=1e8)
+    assert solution.success
+    assert_close(solution.point, np.array([0.5, -59 / 66]), judge.TOLERANCE["float32"])
+
+
+def test_the_tip_of_a_thin_wedge_stays_put():
+    G = np.float32([[-1.7007949, -0.2057292], [1.6865819, 0.2132246]])
+
+    def height(query, G):
+        return asm_jax.project_polyhedron(query, G, np.zeros(2, np.float32)).point[1]
+
+    slopes = jax.grad(height, (0, 1))(np.float32([0.5845988, 3.0945892]), G)
+    assert max(np.abs(x).max() for x in slopes) < 1e-4
+
+
+def test_an_empty_set_whose_equalities_fix_coordinates():
+    P = np.float32([[47.545, 23.239, -0.692], [23.239, 122.488, -8.821], [-0.692, -8.821, 13.733]])
+    G, h = [[-3, 0, 4], [-4, 0, 2], [7, 0, -6], [4, -4, 2]], [-14.5, -4, 12, -11]
+    A, b = [[-2, 4, 0], [4, 4, 0], [-6, 0, 0]], [8, 8, 0]
+    bounds = [-2, 1.5, -2.5], [0, 2, -2]
+    solution = asm_jax.solve_qp(P / 10_000, [0.916, 1.776, 0.208], G, h, A, b, *bounds)
+    assert solution.status == Status.INFEASIBLE.value
+
+
 def test_limits_and_throwing():
     query, lb = np.array([3.0, 2.0, -2]), np.zeros(3)
     cramped = asm_jax.project_polyhedron(query, lb=lb, ub=1, solver=Solver(capacity=1))

@@ -18,7 +18,7 @@ from asm_jax._problem import System
 from asm_jax._search.plan import solve_system
 from asm_jax._status import Status
 
-# A solve gets a second pass if P's scaled inverse is larger than this, or if soft rows' forces are
+# A solve gets a second pass if P's scaled inverse is larger than this, or if the rows' forces are
 # this many times their sum.
 SKEWED = 32
 
@@ -60,11 +60,9 @@ def differentiable(
         side = lax.optimization_barrier(side)
         otherwise = jnp.where(spoilt & jnp.any(side != 0), jnp.nan, jnp.zeros_like(side))
         side = jnp.where(solved, side, 0)
-        if reduction.factor is None and fixed.softness is None:
-            return jnp.where(solved, solve_once(side), otherwise)
         skew = 0 if reduction.factor is None else jnp.max(jnp.square(reduction.factor))
-        stiffness = 0 if fixed.softness is None else jnp.max(weights) / length(shift)
-        passes = 1 + anywhere(jnp.asarray((skew > SKEWED) | (stiffness > SKEWED))).astype(jnp.int32)
+        stiffness = jnp.max(weights) / length(shift)
+        passes = 1 + anywhere((skew > SKEWED) | (stiffness > SKEWED)).astype(jnp.int32)
 
         def refine(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             left, solution, missed = carry
@@ -77,13 +75,16 @@ def differentiable(
     def solve_once(side: Array) -> Array:
         force, heights, unmet = parts(side)
         move, query = unconstrained(fixed, reduction, -force, unmet if len(unmet) else None)
-        heights -= fixed.rows(move) if len(unmet) else 0
-        cost = jnp.where(face, heights / reduction.lengths, 0)
+        cost = heights - fixed.rows(move) if len(unmet) else heights
+        cost = jnp.where(face, cost / reduction.lengths, 0)
         size = nonzero(jnp.max(jnp.abs(query)) + jnp.max(jnp.abs(cost)))
         ridge = reduction.ridge(fixed)
         system = System(reduction.rows, query / size, ridge, cost / size, True, base=base)
         change = solve_system(system, limits)
         x = move + reduction.step(change.residual * size)
+        if fixed.bounded:
+            # A large multiplier would magnify any rounding error in a coordinate on its bound.
+            x = jnp.where(face[-n:], heights[-n:], x)
         multipliers = change.weights * size / reduction.lengths
         left = fixed.curved(x) + fixed.force(multipliers) - force
         return joined(x, multipliers, balancing(fixed, reduction.space, left)[0])

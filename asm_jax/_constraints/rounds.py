@@ -11,7 +11,7 @@ Each round is one least-distance problem, so the method is compiled once:
   optimum as it is and needs only small multipliers.
 """
 
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -112,12 +112,14 @@ def _advance(
     of_equalities = balancing(program, reduction.space, program.force(proof))[0]
     empty = proves_empty(program, reduction, proof, of_equalities)
 
+    # A ray along a soft row shows that the method took it for hard.
+    sound = answer.exists | moved & ~jnp.any(_soft(program) & (answer.weights != 0))
     slack = jnp.clip(3 * state.slack, SLACK, MOST_SLACK)
     after = _Round(
         select(empty, _proved(best, proof, of_equalities), best),
         found,
         jnp.where(met, _SETTLE, jnp.int32(_SOLVE)),
-        jnp.where(moved | answer.exists, state.slack, slack),
+        jnp.where(sound, state.slack, slack),
         jnp.where(settling & moved, jnp.stack([state.best.point, x]), state.rests),
         jnp.where(moved, multipliers, state.hint),
         state.rounds,
@@ -137,7 +139,8 @@ def _corrected(
     move, y, held = _aim(program, reduction, state, boost)
 
     heights, reached = found.heights + program.rows(move) - program.give(held), matmul(rows, y)
-    room = state.slack * eps * (found.spans / lengths + length(y) * reduction.live)
+    spans = found.spans + reduce(jnp.minimum, (n.rows * n.of_point(move) for n in reduction.norms))
+    room = state.slack * eps * (spans / lengths + length(y) * reduction.live)
 
     def violation(sign: int, sides: Array) -> Array:
         """Of those sides, once the point has gone where it would without them."""
