@@ -17,7 +17,8 @@ SLOPE_TOLERANCE = 10
 SLOPE_ROUNDINGS = 32
 SLOPE_EVERY = 8
 STEP = mpq(1, 2**250)  # Of a difference quotient.
-SHAKES = 48
+# How far rounding can move an answer is sampled, until one sample moves it far enough.
+SHAKES = 1000
 
 
 class Truth(NamedTuple):
