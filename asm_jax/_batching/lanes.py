@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from asm_jax._batching.spelling import REDUCTIONS, as_written, evaluate, in_one_loop
+from asm_jax._batching.spelling import CALLS, REDUCTIONS, as_written, evaluate, in_one_loop
 
 # One entry of an axis up to this long is written by a selection, which is faster than a scatter.
 SHORT = 16
@@ -57,8 +57,8 @@ def _spread(x: Any, size: int, shape: tuple[int, ...] | None = None) -> Array:
 def _apply(size: int, equation: Any, operands: list[Any]) -> Sequence[Any]:
     name, settings = equation.primitive.name, equation.params
     own = [isinstance(x, _Lanes) for x in operands]
-    if name == "jit":
-        return evaluate(partial(_apply, size), settings["jaxpr"], operands)
+    if name in CALLS:
+        return evaluate(partial(_apply, size), settings[CALLS[name]], operands)
     if not any(own):
         result = as_written(equation, *operands)
     elif name == "while":
@@ -154,10 +154,10 @@ def _reached(program: Any, own: list[bool]) -> list[bool]:
     """Which results differ between problems, if those operands do."""
 
     def apply(equation: Any, operands: list[Any]) -> list[Any]:
-        own = [x is _Lanes for x in operands]
-        if equation.primitive.name == "jit":
-            flags = _reached(equation.params["jaxpr"], own)
-        elif equation.primitive.name == "while":
+        name, own = equation.primitive.name, [x is _Lanes for x in operands]
+        if name in CALLS:
+            flags = _reached(equation.params[CALLS[name]], own)
+        elif name == "while":
             flags = _carried(equation, own)[0]
         else:
             flags = [any(own) and not _is_anywhere(equation)] * len(equation.outvars)

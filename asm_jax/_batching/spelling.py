@@ -13,6 +13,9 @@ from jax.extend.core import Literal
 # By a primitive's name: from its equation and its operands to its result.
 Rules = Mapping[str, Callable[..., Any]]
 
+# The calls that are inlined, and where each keeps its body. No derivative is taken of a search.
+CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+
 
 def respelled(function: Callable[[Any], Any], rules: Rules) -> Callable[[Any], Any]:
     """`function`, with `rules` applied inside all its loops and calls."""
@@ -40,14 +43,14 @@ def evaluate(apply: Callable[..., Sequence[Any]], program: Any, operands: Sequen
 
 
 def as_written(equation: Any, *operands: Any) -> Any:
-    return equation.primitive.bind(*operands, **equation.params)
+    return equation.primitive.bind(*operands, **equation.primitive.get_bind_params(equation.params))
 
 
 def _apply(rules: Rules, equation: Any, operands: list[Any]) -> Sequence[Any]:
     name, settings = equation.primitive.name, equation.params
     inside = partial(evaluate, partial(_apply, rules))
-    if name == "jit":
-        return inside(settings["jaxpr"], operands)
+    if name in CALLS:
+        return inside(settings[CALLS[name]], operands)
     if name == "while":
         tests, steps = settings["cond_nconsts"], settings["body_nconsts"]
         return lax.while_loop(
