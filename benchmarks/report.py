@@ -32,7 +32,9 @@ def machine(*packages: str) -> str:
     text = info.read_text() if info.exists() else ""
     model = re.search(r"model name\s*: (.*?)\n.*?cpu MHz\s*: ([\d.]+)", text, re.DOTALL)
     versions = ", ".join(f"{name} {version(name)}" for name in ("jax", *packages))
-    processor = f"{model[1]} at {float(model[2]) / 1000:.1f} GHz" if model else platform.processor()
+    processor = platform.processor()
+    if model:
+        processor = f"{model[1].split(' @')[0]} at {float(model[2]) / 1000:.1f} GHz"
     return f"{processor}, {os.cpu_count()} cores; Python {platform.python_version()}, {versions}."
 
 

@@ -1,5 +1,7 @@
 """Programs that are lowered for other platforms, or stored."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -55,7 +57,10 @@ def test_a_batch_size_that_holds_the_batch_gives_the_accelerators_program(shape)
     def text(platform, batch_size):
         solver = asm_jax.Solver(batch_size=batch_size)
         traced = jax.jit(lambda x: asm_jax.min_norm_point(x, solver=solver)).trace(np.zeros(shape))
-        return traced.lower(lowering_platforms=(platform,)).as_text()
+        lowered = traced.lower(lowering_platforms=(platform,)).as_text()
+        # JAX has its own `cumsum` for each platform, which also moves the functions' numbers.
+        lowered = re.sub(r"(?s)  func.func private @cumsum.*?\n  }\n", "", lowered)
+        return re.sub(r"(@\w+?)_\d+\b", r"\1", lowered)
 
     assert text("cpu", 300) == text("cuda", None)
     assert MARK not in text("cpu", 300) + text("cpu", 7)

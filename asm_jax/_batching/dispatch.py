@@ -33,17 +33,15 @@ def dispatch(
 def _on_each_shard(plan: Plan, like: Any, batch: Batch) -> Any:
     """On an explicit mesh the batch's sharding is known, so each device runs its own share."""
     mesh = mesh_of(batch.problems)
-    if not mesh.explicit_axes:
-        return _deferred(plan, like, batch)
     specs = [jax.typeof(x).sharding.spec for x in jax.tree.leaves(batch.problems)]
     names = [next((x[i] for x in specs if x[i]), None) for i in range(batch.rank)]
+    if not any(names):
+        return _deferred(plan, like, batch)
 
     # Under `vmap`, JAX takes the mapped axes out of the mesh, and refuses to be told them by name.
     manual = set()
     if mesh.auto_axes or mesh.manual_axes:
         manual = {y for x in names if x for y in ((x,) if isinstance(x, str) else x)}
-        if not manual:
-            return _deferred(plan, like, batch)
 
     def spec(leaf: Any) -> PartitionSpec:
         return PartitionSpec(*(None if leaf.shape[i] == 1 else x for i, x in enumerate(names)))
