@@ -35,9 +35,15 @@ class Tasks(NamedTuple):
 
     def onto_cone(self, query: Array, solver: Solver) -> tuple[Array, Array]:
         """The weights and the status of the projection of the combination `query`."""
-        solution = project_cone(matmul(query, self.rows), self.rows, solver=solver)
-        known = solution.weights
-        return self.solve(known > 0, matmul(self.gram, query), known), solution.status
+        point, eps = matmul(query, self.rows), float(jnp.finfo(self.rows.dtype).eps)
+        plain = project_cone(point, self.rows, solver=solver)
+        # Rows that cancel to all but rounding error take weights whose own rounding would harm a
+        # task. This ridge has them cancel exactly.
+        damped = project_cone(point, self.rows, ridge=eps / 8, solver=solver)
+        wild = matmul(plain.weights, length(self.rows)) > eps**-0.75 * length(point)
+        known = jnp.where(wild, damped.weights, plain.weights)
+        status = jnp.where(wild, damped.status, plain.status)
+        return self.solve(known > 0, matmul(self.gram, query), known), status
 
     def solve(self, face: Array, side: Array, known: Array | None = None) -> Array:
         """The weights on `face` with `gram @ weights = side` there, which may be `known`."""
