@@ -183,7 +183,7 @@ def test_a_wide_cagrad_harms_no_task_when_gradients_cancel(dtype):
 def test_gradients_that_cancel_to_some_roundings_count_as_cancelling(dtype):
     """No direction may then have a part along the first two."""
     eps = float(np.finfo(dtype).eps)
-    for tilt in 20 * eps, 50 * eps, 100 * eps:
+    for tilt in 20 * eps, 50 * eps:  # From about 90, float32's weights stay under eps^−¾.
         gradients = padded([[3, 4, 0], [-0.75, -1, -tilt], [3, 4, 5], [3, 4, 7]], dtype)
         for aggregator in optim.upgrad(), optim.cagrad(1.5):
             actual = direction(aggregator, gradients)["a"].ravel()[:3]
