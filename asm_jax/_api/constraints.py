@@ -153,14 +153,13 @@ def _one(limits: Limits, P: Any, linear: Array, *rest: Any) -> Any:
 
     fixed = lax.stop_gradient(program)
     reduction, definite = reduced(fixed, limits.batch_size)
-    refused = (status == Status.NONFINITE.value) | definite
-    status = jnp.where(refused, status, Status.NOT_DEFINITE.value)
+    stands = (status == Status.NONFINITE.value) | definite
+    status = jnp.where(stands, status, Status.NOT_DEFINITE.value)
     optimum = search_program(fixed, reduction, hint, status, limits)
     x, multipliers, of_equalities = differentiable(program, reduction, optimum, limits)
 
     status = optimum.status
-    infeasible = status == Status.INFEASIBLE.value
-    spoilt = (status == Status.NONFINITE.value) | (status == Status.NOT_DEFINITE.value)
+    infeasible, spoilt = status == Status.INFEASIBLE.value, optimum.spoilt
 
     def flagged(value: Array, if_infeasible: Any = 0.0) -> Array:
         """Adding, unlike selecting, lets a spoilt problem's gradient be NaN too."""

@@ -30,7 +30,7 @@ def differentiable(
     program, reduction, optimum = varying((program, reduction, optimum), (program, optimum))
     optimum, fixed = lax.stop_gradient((optimum, program))
     n, m, status = len(program.q), len(program.upper), optimum.status
-    spoilt = (status == Status.NONFINITE.value) | (status == Status.NOT_DEFINITE.value)
+    spoilt = optimum.spoilt
     solved = ~spoilt & (status != Status.INFEASIBLE.value)
     known = joined(optimum.point, optimum.multipliers, optimum.equality_multipliers)
     known = jnp.where(solved, known, 0)

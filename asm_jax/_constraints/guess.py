@@ -49,12 +49,12 @@ def guess(
     rows, lengths, ridge = reduction.rows, reduction.lengths, reduction.ridge(program)
     move, y = unconstrained(program, reduction, program.q, program.b)
     start = move + reduction.step(y)
-    pull, sides, unit = _violations(program, program.rows(start), lengths, hint)
+    hinted = None if hint is None else (hint != 0) & jnp.isfinite(program.sides(hint) * hint)
+    pull, sides, unit = _violations(program, program.rows(start), lengths, hint, hinted)
     gram = OnDemand(rows, ridge) if matrix is None else Stored(matrix, ridge)
     diagonal = reduction.live if ridge is None else reduction.live + ridge
     kept = jnp.isfinite(program.upper) | jnp.isfinite(program.floors)
     form = Quadratic(gram, diagonal, pull, kept, argmax(-diagonal), diagonal, unit)
-    hinted = None if hint is None else (hint != 0) & jnp.isfinite(program.sides(hint) * hint)
     max_steps = min(limits.max_steps, 8 * limits.capacity)
     guessed = pivoting.guess_priced(form, sides, hinted, max_steps, layout)
     tableau, signs = guessed.tableau, guessed.sides.signs  # pyright: ignore
@@ -100,7 +100,7 @@ def guess(
 
 
 def _violations(
-    program: Program, heights: Array, lengths: Array, hint: Array | None
+    program: Program, heights: Array, lengths: Array, hint: Array | None, hinted: Array | None
 ) -> tuple[Array, pivoting.Sides, Array]:
     """The dual's slopes at 0 and the sides that they are for, in units of the worst violation."""
     above, below = (heights - program.upper) / lengths, (program.floors - heights) / lengths
@@ -110,7 +110,7 @@ def _violations(
     if not program.bounded:
         return above, pivoting.Sides(None, None), unit
     low = below > above
-    if hint is not None:
-        low = jnp.where((hint != 0) & jnp.isfinite(program.sides(hint) * hint), hint < 0, low)
+    if hint is not None and hinted is not None:
+        low = jnp.where(hinted, hint < 0, low)
     sides = pivoting.Sides(jnp.where(low, -1, jnp.ones_like(above)), -(above + below))
     return jnp.where(low, -below, above), sides, unit

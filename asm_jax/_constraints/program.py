@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from asm_jax._arrays import matmul
+from asm_jax._status import Status
 
 
 class Program(NamedTuple):
@@ -76,6 +77,11 @@ class Optimum(NamedTuple):
     gap: Array
     status: Array
     steps: Array
+
+    @property
+    def spoilt(self) -> Array:
+        """Whether the input itself was bad, so that every result is NaN."""
+        return (self.status == Status.NONFINITE.value) | (self.status == Status.NOT_DEFINITE.value)
 
 
 def joined(*parts: Array | None) -> Array:
