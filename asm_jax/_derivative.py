@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 
-from asm_jax._arrays import finite_or_zero, length, matmul, nonzero
+from asm_jax._arrays import finite_or_zero, length, matmul, nonzero, total
 from asm_jax._control import varying
 from asm_jax._known import carrying, linear_solve
 from asm_jax._method.loop import Limits
@@ -118,8 +118,13 @@ def _tangent(limits: Limits, problem: Problem, answer: Answer, slopes: Array, sh
     query, cost = -shift / size, -slopes / size * answer.unit
     system = System(problem.points, query, problem.ridge, cost, problem.cone, base=answer.weights)
     change = solve_system(system, limits)
+    residual = change.residual
+    if problem.ridge is None:
+        # A face that fills the space leaves only rounding error, which large weights would magnify.
+        full = total(system.kept) >= len(query) + (not problem.cone)
+        residual = jnp.where(full & jnp.all(cost == 0), 0, residual)
     weights = jnp.where(_solved(answer.status), change.weights * answer.unit * size, otherwise)
-    return weights, jnp.where(_solved(answer.status), change.residual * size, otherwise)
+    return weights, jnp.where(_solved(answer.status), residual * size, otherwise)
 
 
 def _unsolved_derivative(answer: Answer, size: Array) -> Array:

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 import scipy.optimize
@@ -78,3 +79,9 @@ def test_large_cones_that_are_subspaces(dtype):
         )
         assert solution.status == 0
         assert max(errors) <= 10 * judge.TOLERANCE[dtype] * judge.norm(query)
+
+
+def test_inside_a_thin_cone_the_rows_get_no_gradient():
+    points, query = np.array([[-1.6, -0.128], [1.8, 0.14399]]), np.array([-0.5, -6.0])
+    gradients = jax.grad(lambda *x: asm_jax.project_cone(*x).point.sum(), (0, 1))(query, points)
+    assert_close(gradients, (np.ones(2), np.zeros((2, 2))), 1e-14)

@@ -8,6 +8,7 @@ import scipy.optimize
 from asm_jax import optim
 from tests import exact, judge, kinds
 from tests.helpers import assert_close, finite_difference
+from tests.stress import aggregators
 
 EXAMPLE = np.array([[-4.0, 1, 1], [6, 1, 1]])
 
@@ -188,6 +189,24 @@ def test_gradients_that_cancel_to_some_roundings_count_as_cancelling(dtype):
         for aggregator in optim.upgrad(), optim.cagrad(1.5):
             actual = direction(aggregator, gradients)["a"].ravel()[:3]
             assert_close(actual, np.array([0, 0, 3.0]), 3 * eps**0.5)  # A cone's promise.
+
+
+def test_cagrad_with_a_step_as_long_as_the_mean(dtype):
+    """On so thin a set, the two lengths agree to rounding error over a wide range of steps."""
+    tilt = 1 if dtype == "float32" else 1e-4
+    gradients = np.array([[-37.166107, 0.0067153974 * tilt, 0], [28.200699, 0.007783744 * tilt, 0]])
+    gradients = gradients.astype(dtype)[[0, 0, 1, 1]]
+    expected = aggregators.cagrad(exact.rational(gradients), np.finfo(dtype).eps, 1.0).vector
+    actual = direction(optim.cagrad(1.0), padded(gradients, dtype))["a"].ravel()[:3]
+    assert judge.norm(exact.floats(actual) - exact.floats(expected)) <= 32 * judge.TOLERANCE[dtype]
+
+
+@pytest.mark.parametrize("name", ["mgda", "upgrad"])
+def test_gradients_that_surround_the_origin_stay_at_zero(name):
+    """However thinly they do so."""
+    gradients = np.array([[1, 1 + 1e-6], [1, 1 - 2e-6], [-3, -3]])
+    value, pullback = jax.vjp(lambda g: direction(AGGREGATORS[name][0], g), gradients)
+    assert_close((value, *pullback(np.ones(2))), (np.zeros(2), np.zeros((3, 2))), 1e-12)
 
 
 def test_cagrad_with_a_task_that_is_nearly_solved():

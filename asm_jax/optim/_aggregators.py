@@ -18,7 +18,7 @@ from asm_jax._api.points import min_norm_point, project
 from asm_jax._api.results import Solution
 from asm_jax._api.solver import DEFAULT, Solver, checked
 from asm_jax._api.throwing import raising
-from asm_jax._arrays import length, matmul, nonzero, outer
+from asm_jax._arrays import length, matmul, nonzero, outer, total
 from asm_jax.optim import _gradients
 from asm_jax.optim._cagrad import cagrad_weights
 from asm_jax.optim._tasks import Tasks
@@ -108,7 +108,7 @@ def _normalised_mgda(tasks: Tasks, solver: Solver) -> tuple[Array, Array]:
     chords -= outer(jnp.where(length(rows) > 0, excess, 0), rows[0])
     solution = project(-rows[0], chords, solver=solver)
     factors = nonzero(jnp.diagonal(tasks.gram)) ** -0.5
-    units = Tasks(rows, tasks.gram * outer(factors, factors), ones)
+    units = tasks._replace(rows=rows, gram=tasks.gram * outer(factors, factors), sizes=ones)
     return factors * _on_rows(units, ones, solution), solution.status
 
 
@@ -116,14 +116,21 @@ def _on_rows(tasks: Tasks, lengths: Array, solution: Solution) -> Array:
     """The min-norm point of the rows times `lengths`, as differentiable weights on the rows."""
     known, heights = solution.weights * lengths, 1 / lengths
     weights = tasks.lifted(heights).solve(known > 0, (1 + solution.distance**2) * heights, known)
-    return weights / matmul(weights, heights)
+    inside = _inside(known, solution.distance, tasks.parameters + 1)
+    return jnp.where(inside, 0, weights / matmul(weights, heights))
+
+
+def _inside(weights: Array, distance: Array, full: int) -> Array:
+    """In a face that fills the space a residual stays 0, however fast the weights move."""
+    return (distance == 0) & (total(weights > 0) >= full)
 
 
 def _upgrad(tasks: Tasks, solver: Solver) -> tuple[Array, Array]:
     # The projection of g onto the dual cone is g plus the projection of −g onto the cone.
     identity = jnp.eye(len(tasks.sizes), dtype=tasks.sizes.dtype)
-    weights, statuses = jax.vmap(lambda own: tasks.onto_cone(-own, solver))(identity)
-    return matmul(tasks.sizes / len(identity), identity + weights), jnp.max(statuses)
+    weights, distances, statuses = jax.vmap(lambda own: tasks.onto_cone(-own, solver))(identity)
+    each = jnp.where(_inside(weights, distances, tasks.parameters)[:, None], 0, identity + weights)
+    return matmul(tasks.sizes / len(identity), each), jnp.max(statuses)
 
 
 def _aggregator(

@@ -13,15 +13,19 @@ from jax import Array, lax
 
 from asm_jax._api.points import project
 from asm_jax._api.solver import Solver
-from asm_jax._arrays import length, matmul, nonzero
+from asm_jax._arrays import argmax, length, matmul, nonzero, take
 from asm_jax._control import varying
-from asm_jax.optim._tasks import Tasks
+from asm_jax.optim._tasks import Tasks, orthonormalised
 
 # A min-norm point within this many rounding errors of 0 has no direction to speak of.
 VANISHED = 256
 
 # The rounding errors in ‖p(s)‖.
 NOISE = 4
+
+# From this c on, a step may be as long as ḡ to within rounding. Their difference then shows only
+# in what is left of ḡ off the face.
+WIDE = 0.5
 
 
 class _Search(NamedTuple):
@@ -37,11 +41,16 @@ def cagrad_weights(tasks: Tasks, solver: Solver, c: Array) -> tuple[Array, Array
     mean, c = tasks.sizes / unit / len(tasks.sizes), jnp.asarray(c, unit.dtype)
     # Any shorter, and the weights of the longest gradient beside it would vanish.
     lengths = jnp.maximum(tasks.sizes / unit, limits.tiny / limits.eps)
-    radius = lax.stop_gradient(c) * length(matmul(mean, tasks.rows))
+    fixed, centre = lax.stop_gradient(c), matmul(mean, tasks.rows)
+    radius = fixed * length(centre)
 
-    search = _bisect(tasks.rows, lengths, matmul(mean, tasks.rows), nonzero(radius), solver)
-    on_cone, cone_status = tasks.onto_cone(-mean, solver)
-    within = length(matmul(lax.stop_gradient(on_cone), tasks.rows)) <= radius
+    search = _bisect(tasks.rows, lengths, centre, fixed, solver)
+    on_cone, distance, cone_status = tasks.onto_cone(-mean, solver)
+    within = jnp.where(
+        fixed < WIDE,
+        length(matmul(lax.stop_gradient(on_cone), tasks.rows)) <= radius,
+        (1 - fixed) * (1 + fixed) <= (distance / nonzero(length(centre))) ** 2,
+    )
     rootless = search.stationary & within | (radius == 0)
 
     on_hull = _on_sphere(tasks, lengths, mean, c, jnp.where(rootless, 0, search.step))
@@ -50,10 +59,10 @@ def cagrad_weights(tasks: Tasks, solver: Solver, c: Array) -> tuple[Array, Array
     return weights, jnp.where(rootless, cone_status, search.status)
 
 
-def _bisect(rows: Array, lengths: Array, mean: Array, radius: Array, solver: Solver) -> _Search:
+def _bisect(rows: Array, lengths: Array, mean: Array, c: Array, solver: Solver) -> _Search:
     """Try s = 0, then halve the bracket on the logarithm of s, down to rounding error."""
-    limits, points = jnp.finfo(radius.dtype), rows * lengths[:, None]
-    sizes = length(points)
+    limits, points = jnp.finfo(c.dtype), rows * lengths[:, None]
+    sizes, radius = length(points), nonzero(c * length(mean))
 
     def halve(index: Array, search: _Search) -> _Search:
         middle = jnp.sqrt(search.low) * jnp.sqrt(search.high)
@@ -63,6 +72,11 @@ def _bisect(rows: Array, lengths: Array, mean: Array, radius: Array, solver: Sol
         stationary = jnp.where(index == 0, size <= VANISHED * rounding, search.stationary)
         # Around the origin ‖p(s)‖/s is level, and of two s that tie the larger is more accurate.
         small = size + jnp.where(stationary, NOISE * rounding, 0) > radius * s
+        # On a face, p(s) is the origin's foot, less s times the part of ḡ along the face.
+        both = jnp.stack([solution.point / middle, mean])
+        foot, off = _heights(points, solution.weights > 0, both)
+        excess = (1 - c) * (1 + c) + (foot - off) / length(mean) * ((foot + off) / length(mean))
+        small = jnp.where((c < WIDE) | stationary, small, excess > 0)
         low = jnp.where(small & (index > 0), s, search.low)
         high = jnp.where(small | (index == 0), search.high, s)
         return _Search(
@@ -73,6 +87,13 @@ def _bisect(rows: Array, lengths: Array, mean: Array, radius: Array, solver: Sol
     high = jnp.minimum(nonzero(jnp.max(sizes)) / radius, limits.max)
     start = _Search(low, high, jnp.bool_(False), jnp.zeros_like(lengths), jnp.int32(0))
     return lax.fori_loop(0, limits.nmant + 10, halve, varying(start, (points, radius)))
+
+
+def _heights(points: Array, face: Array, vectors: Array) -> Array:
+    """The lengths of what is left of `vectors` without their parts along the `face`."""
+    corner = take(points, argmax(jnp.where(face, -length(points), -jnp.inf)))
+    axes, _ = orthonormalised(jnp.where(face[:, None], points - corner[None], 0))
+    return length(vectors - matmul(matmul(vectors, axes.T), axes))
 
 
 def _on_sphere(tasks: Tasks, lengths: Array, mean: Array, c: Array, known: Array) -> Array:
@@ -89,8 +110,10 @@ def _on_sphere(tasks: Tasks, lengths: Array, mean: Array, c: Array, known: Array
 
     slack = c * c * tasks.inner(mean, mean) - tasks.inner(step, step)
     slack -= lax.stop_gradient(slack)
-    slope = tasks.inner(step, along)
+    # The product of `step` and `along`. They are nearly orthogonal, so it would cancel if summed.
+    square = tasks.inner(along, along)
+    slope = square * (matmul(heights, step) / nonzero(matmul(heights, along)))
     crossing = slope > jnp.finfo(slope.dtype).tiny ** 0.25
     slope = jnp.where(crossing, slope, 1)
-    move = slack / (slope + jnp.sqrt(slope * slope + tasks.inner(along, along) * slack))
+    move = slack / (slope + jnp.sqrt(slope * slope + square * slack))
     return step + jnp.where(crossing, move * along, 0)

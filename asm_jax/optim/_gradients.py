@@ -90,7 +90,8 @@ def shrink(leaves: list[Array], batch_size: int | None) -> Tasks:
     least = jnp.min(jnp.where(sizes > 0, sizes, nonzero(jnp.max(sizes))))
     sizes = jnp.where(sizes == 0, least, sizes)
     gram = jnp.sum(jnp.stack([_product(scaled(sizes, leaf)) for leaf in leaves]), 0)
-    return Tasks(rows, carrying(matmul(rows, rows.T), gram), sizes)
+    parameters = sum(leaf[0].size for leaf in leaves)
+    return Tasks(rows, carrying(matmul(rows, rows.T), gram), sizes, parameters)
 
 
 def combine(weights: Array, sizes: Array, leaf: Array) -> Array:

@@ -16,7 +16,7 @@ from tests.stress import SUBJECTS, programs, trial
 SMALL = [(4, 3), (3, 2), (5, 5), (3, 9), (8, 3), (2, 2), (6, 4)]
 MEDIUM = [(12, 6), (32, 3), (7, 16), (20, 8), (44, 6), (9, 9)]
 SHARES = 0.9, 0.1
-FULLEST = 12  # Vertices, where a ridge may put them all on the face.
+FULLEST = 12  # Vertices, where a ridge may put them all on the face, or each needs a solve.
 # `project` also gets these, and the large ones, which are judged by the optimality conditions.
 RARE = [(1, 3), (2, 1), (16, 64), (24, 16)]
 LARGE = [
@@ -47,7 +47,7 @@ def jobs(count, seed):
         for shapes, share in zip((SMALL, MEDIUM), SHARES, strict=True):
             each = int(np.ceil(count * share / styles[key[0]] / len(kinds.KINDS)))
             m, n = shapes[turn % len(shapes)]
-            m = min(m, FULLEST) if key[0] == "simplex_qp" or key[1] == "ridged" else m
+            m = min(m, FULLEST) if key[0] in ("simplex_qp", "upgrad") or key[1] == "ridged" else m
             yield Job(*key, dtype, (m, n), each, seed, next(sizes))
     for turn, (key, dtype) in enumerate(itertools.product(programs.STYLES, judge.TOLERANCE), seed):
         each = int(np.ceil(count / 3 / len(programs.KINDS)))

@@ -121,7 +121,7 @@ def projection(function, style):
     return Subject(draw, call, truth, others, face=_support)
 
 
-def _support(data, extras, solution):
+def _support(solution, gradient, data):
     """The apex of a cone has no rows to keep."""
     return {"mask": solution.weights > 0} if solution.weights.any() else {}
 
@@ -250,7 +250,7 @@ def oracle(warm):
         fine = sound(solution.weights, solution.weights.dtype)
         return [np.append(mixed, vector[-1]) if fine else np.inf]
 
-    def support(data, extras, solution):
+    def support(solution, gradient, data):
         held = solution.vertices[solution.weights > 0]
         return {"mask": (data[0][:, None] == held).all(2).any(1)}
 

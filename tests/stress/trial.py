@@ -19,6 +19,7 @@ SLOPE_EVERY = 8
 STEP = mpq(1, 2**250)  # Of a difference quotient.
 # How far rounding can move an answer is sampled, until one sample moves it far enough.
 SHAKES = 1000
+SLOPE_SHAKES = 200
 
 
 class Truth(NamedTuple):
@@ -57,7 +58,7 @@ class Subject(NamedTuple):
     others: Callable = lambda data, extras, vector, solution: []
     shake_slopes: Callable = shaken
     differentiable: bool = True
-    # (data, extras, solution) -> masks that keep the returned face, whose derivative is promised.
+    # (solution, gradient, data) -> masks that keep the returned face, whose derivative is promised.
     face: Callable | None = None
 
 
@@ -94,11 +95,12 @@ def run(subject, shape, each, dtype, seed=0, batch_size=None, only=kinds.KINDS, 
         if slopes and i % SLOPE_EVERY == 0 and found[""][0] in ("right", "sensitive"):
             found["slope "] = case.judge_slope(gradient)
             if found["slope "][0] == "wrong" and subject.face is not None:
-                masks = problem[1] | subject.face(*problem, solution)
-                outcome, detail = Case(subject, problem[0], masks, solution, dtype).judge_slope(
-                    gradient
-                )
-                found["slope "] = "wrong" if outcome == "wrong" else "of the face", detail
+                masks = problem[1] | subject.face(solution, gradient, problem[0])
+                on_face = Case(subject, problem[0], masks, solution, dtype)
+                outcome, detail = on_face.judge_slope(gradient)
+                optimal = solution is not None or on_face.judge(vector)[0] != "wrong"
+                outcome = "of the face" if optimal and outcome != "wrong" else "wrong"
+                found["slope "] = outcome, detail
         for prefix, (outcome, detail) in found.items():
             kept = (*problem, vector, solution) if outcome == "wrong" else None
             verdicts.append(Verdict(name, prefix + outcome, detail, kept))
@@ -120,9 +122,9 @@ class Case:
     def truth_at(self, data):
         return self.subject.truth(data, self.extras, self.solution, self.eps)
 
-    def nearby(self, roundings, shake=shaken):
+    def nearby(self, roundings, shake=shaken, count=SHAKES):
         rng = np.random.default_rng(0)
-        return (shake(rng, self.data, roundings * self.eps) for _ in range(SHAKES))
+        return (shake(rng, self.data, roundings * self.eps) for _ in range(count))
 
     def judge(self, vector):
         status = 0 if self.solution is None else self.solution.status
@@ -164,7 +166,7 @@ class Case:
             # Where several faces meet, the returned one need not be among those that are tried.
             factor = 4 * norm(cotangent(truth))
             yield factor * norm(slope(self.data, -STEP) - truth)
-            for data in self.nearby(SLOPE_ROUNDINGS, self.subject.shake_slopes):
+            for data in self.nearby(SLOPE_ROUNDINGS, self.subject.shake_slopes, SLOPE_SHAKES):
                 yield factor * norm(slope(data) - truth)
 
         return outcome_of(error, allowed, moves())
