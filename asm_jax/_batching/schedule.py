@@ -6,14 +6,13 @@ from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
-from jax import Array
 
 from asm_jax._batching import kernel
 from asm_jax._batching.chunks import Vectorise, in_chunks, mended
 from asm_jax._batching.collect import Batch
 from asm_jax._batching.devices import Place
 from asm_jax._batching.lanes import batch_last
-from asm_jax._batching.spelling import REDUCTIONS, as_written, in_one_loop, respelled
+from asm_jax._batching.spelling import with_plain_loops
 from asm_jax._control import when
 from asm_jax._status import Status
 
@@ -26,9 +25,6 @@ ACCELERATOR_CHUNK = 2**29
 # slowest, and make XLA split small operations between threads.
 CPU_PROBLEMS = 128
 
-# In lock step, a reduction up to this long is one loop. A longer sum needs a tree for its accuracy.
-SHORT_REDUCTION = 128
-
 Solve = Callable[[Any], Any]
 
 
@@ -36,6 +32,7 @@ class Stage(NamedTuple):
     solve: Solve
     size: int  # Of a chunk.
     vectorise: Vectorise = jax.vmap
+    in_turn: bool = False  # Whether a chunk's problems are solved one after another.
 
 
 class Schedule(NamedTuple):
@@ -55,14 +52,17 @@ class Schedule(NamedTuple):
         return self.batch_size or size * self.place.devices
 
     def in_lock_step(self, solve: Solve, numbers: int, tiny: bool = False) -> Stage:
-        return Stage(solve, self.size(numbers), batch_last if tiny else _batch_first)
+        if tiny:
+            return Stage(solve, self.size(numbers), batch_last)
+        return Stage(with_plain_loops(solve), self.size(numbers))
 
     def in_kernel(self, solve: Solve, prepare: Solve | None = None, numbers: int = 0) -> Stage:
         """`prepare` runs outside the kernel, and makes so many `numbers` for each problem."""
         marked = _one_by_one(solve)
         if prepare is None:
-            return Stage(marked, 2**62)
-        return Stage(lambda x: marked(prepare(x)), max(1, CPU_CHUNK // max(1, numbers)))
+            return Stage(marked, 2**62, in_turn=True)
+        size = max(1, CPU_CHUNK // max(1, numbers))
+        return Stage(lambda x: marked(prepare(x)), size, in_turn=True)
 
     def run(self, first: Stage, mend: Stage | None = None) -> Any:
         """`first`, and then `mend((problem, answer))` for each answer that is no success."""
@@ -75,7 +75,7 @@ class Schedule(NamedTuple):
         if mend is None:
             return answers
         # One failure costs a small part of the batch's time, and many still run side by side.
-        size = 1 if mend.vectorise is jax.vmap else math.isqrt(min(first.size, batch.size))
+        size = 1 if mend.in_turn else math.isqrt(min(first.size, batch.size))
         failed = answers.status != Status.SUCCESS.value
         return mended(mend.solve, batch, answers, failed, min(size, mend.size), mend.vectorise)
 
@@ -86,14 +86,3 @@ _one_by_one = cache(kernel.one_by_one)
 def _solve_and_mend(solve: Solve, mend: Solve, problem: Any) -> Any:
     answer = solve(problem)
     return when(answer.status != Status.SUCCESS.value, lambda x: mend((problem, x)), answer)
-
-
-def _batch_first(function: Solve, in_axes: Any) -> Solve:
-    return jax.vmap(respelled(function, dict.fromkeys(REDUCTIONS, _reduction)), in_axes)
-
-
-def _reduction(equation: Any, x: Array) -> Array:
-    axes = equation.params["axes"]
-    if math.prod(x.shape[axis] for axis in axes) > SHORT_REDUCTION:
-        return as_written(equation, x)
-    return in_one_loop(equation.primitive.name, x, axes)

@@ -1,5 +1,6 @@
 """Rewrite a function operation by operation, so that the mathematics need not suit a compiler."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -15,6 +16,9 @@ Rules = Mapping[str, Callable[..., Any]]
 
 # The calls that are inlined, and where each keeps its body. No derivative is taken of a search.
 CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+
+# A reduction up to this long may be one loop. A longer sum needs a tree for its accuracy.
+SHORT_REDUCTION = 128
 
 
 def respelled(function: Callable[[Any], Any], rules: Rules) -> Callable[[Any], Any]:
@@ -89,3 +93,15 @@ def in_one_loop(name: str, x: Array, axes: tuple[int, ...]) -> Array:
 
     start = np.array(identity(x.dtype), x.dtype)
     return lax.reduce((x, x), (start, start), twice, axes)[1]
+
+
+def with_plain_loops(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """`function`, with each short reduction `in_one_loop`."""
+    return respelled(function, dict.fromkeys(REDUCTIONS, _if_short))
+
+
+def _if_short(equation: Any, x: Array) -> Array:
+    axes = equation.params["axes"]
+    if math.prod(x.shape[axis] for axis in axes) > SHORT_REDUCTION:
+        return as_written(equation, x)
+    return in_one_loop(equation.primitive.name, x, axes)

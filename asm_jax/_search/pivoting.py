@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from asm_jax._arrays import dot, matmul, nonzero, positions, take
+from asm_jax._arrays import dot, matmul, nonzero, positions, take, total
 from asm_jax._control import anywhere, varying, when
 from asm_jax._method import tolerance
 from asm_jax._method.moves import ratios
@@ -18,6 +18,10 @@ from asm_jax._search.tableau import Tableau, cone_tableau, first_tableau
 
 # A squared height below this many rounding errors is too uncertain to pivot on.
 SMALLEST_PIVOT = 64
+
+# A pivot on a squared height below this share of the vertex's scale magnifies the tableau's errors.
+# A long guess that took many would lose its way, so there such a vertex has room made for it first.
+THIN = 1e-3
 
 # The kinds of pivot, the most urgent last, and where they stand in a choice's bits.
 _ADD, _DROP, _LOAD = 1, 2, 3
@@ -51,20 +55,26 @@ class Guess(NamedTuple):
 class _Rules(NamedTuple):
     max_steps: int  # With 0, only hinted vertices are loaded.
     noise: float = 1  # A violation of fewer rounding errors than this is ignored.
+    thin: float | None = None  # In the manner of `THIN`.
+    full: int | None = None  # Beside a basis of this size, every height is rounding error.
 
 
 def guess(
     problem: Problem, hint: Array | None, form: Quadratic, max_steps: int, layout: Layout
 ) -> Guess:
     """Load the hinted vertices, then add and drop until the Gram matrix sees no violation."""
-    # A vertex that enters on noise costs a few steps. One that is missed costs the method a
-    # factorisation of the whole basis, which for a large problem is far more.
-    rules = _Rules(max_steps, noise=1 / 64 if layout.fold else 1)
     tableau, zero = first_tableau(problem, form, layout.room), jnp.int32(0)
     weights, hinted = (None, None) if hint is None else (usable(hint) * tableau.scale, hint > 0)
+    if layout.fold and hinted is None:
+        hinted = form.kept & False
     state = varying(Guess(tableau, weights, hinted, zero, zero), (problem, form))
     if not layout.fold:
-        return _pivoted(rules, layout, form, state)
+        return _pivoted(_Rules(max_steps), layout, form, state)
+
+    # A vertex that enters on noise costs a few steps. One that is missed costs the method a
+    # factorisation of the whole basis, which for a large problem is far more.
+    full = problem.points.shape[1] + (not problem.cone) if problem.ridge is None else None
+    rules = _Rules(max_steps, noise=1 / 64, thin=THIN, full=full)
 
     def settle(_: Array, state: Guess) -> Guess:
         """Pivot to the end, then see whether the points themselves ask for more."""
@@ -80,7 +90,8 @@ def guess_priced(
     """Likewise for a cone with costs, where a violating row may depend on the basis."""
     zero, hinted = jnp.int32(0), form.kept & False if hinted is None else hinted
     state = Guess(cone_tableau(form, layout.room), None, hinted, zero, zero, sides)
-    return _pivoted(_Rules(max_steps, noise=4), layout, form, varying(state, (form, state)))
+    rules = _Rules(max_steps, noise=4, thin=SMALLEST_PIVOT * tolerance.eps(form.pull))
+    return _pivoted(rules, layout, form, varying(state, (form, state)))
 
 
 def loaded(system: System, form: Quadratic, layout: Layout) -> Tableau:
@@ -118,18 +129,20 @@ def _fill(rules: _Rules, given: tuple[Quadratic, Guess]) -> Guess:
             blocked = ratios(take(weights, index), take(affine, index))
             fraction = jnp.where(kind == _DROP, blocked, (kind == _ADD).astype(affine.dtype))
             weights = jnp.maximum(weights + fraction * (affine - weights), 0)
-        # A row that depends on the basis is only read, to find the one that it must replace.
-        blocked = sides is not None and (kind == _ADD) & ~take(_independent(tableau), index)
+        # A row in or near the basis's span is only read, to find the one that it must replace.
+        height, scale = take(tableau.diagonal, index), take(tableau.scale, index)
+        blocked = rules.thin is not None and (kind == _ADD) & ~(height > rules.thin * scale)
         moving = jnp.where(blocked, False, choice > 0)
-        steps += (moving & (kind != _LOAD)).astype(jnp.int32)
+        steps += ((choice > 0) & (kind != _LOAD)).astype(jnp.int32)
         state = Guess(tableau.pivot(index, moving), weights, hinted, choice, steps, sides)
         state = _choose(rules, form, state)
-        if sides is None:
+        if rules.thin is None:
             return state
 
         def room(carry: tuple[Any, Array]) -> tuple[Any, Array]:
             here = blocked & (positions(form.kept) == index)
-            return carry[0] | here, jnp.where(blocked, _replaced(state, index), carry[1])
+            choice = jnp.where(steps < rules.max_steps, _replaced(state, index), 0)
+            return carry[0] | here, jnp.where(blocked, choice, carry[1])
 
         hinted, choice = when(anywhere(blocked), room, (state.hinted, state.choice))
         return state._replace(hinted=hinted, choice=choice)
@@ -154,6 +167,8 @@ def _choose(rules: _Rules, form: Quadratic, state: Guess) -> Guess:
     eps, unit = tolerance.eps(values), 1 / take(scale, form.centre)
     outside = form.kept & ~basis
     free = outside & _independent(state.tableau)
+    if rules.full is not None:
+        free &= total(basis) < rules.full
     kind, merit = jnp.zeros_like(positions(values)), diagonal * unit
     if rules.max_steps:
         noise = rules.noise * eps * (form.diagonal + jnp.abs(form.pull))
@@ -177,14 +192,20 @@ def _best(kind: Array, merit: Array) -> Array:
 
 
 def _replaced(state: Guess, index: Array) -> Array:
-    """The drop that makes room for the row just read, by the ratio test far along its ray."""
-    log, _, values, basis, scale = state.tableau
+    """The drop that makes room for the row just read, by the ratio test along its ray.
+
+    The ray of an independent row ends. If nothing leaves before that, the row is simply loaded.
+    """
+    log, diagonal, values, basis, scale = state.tableau
     shares, eps = take(log.columns, log.filled - 1), tolerance.eps(values)
     if state.sides is not None and (signs := state.sides.signs) is not None:
         values, shares = values * signs, shares * signs * take(signs, index)
     shares = jnp.where(shares > eps**0.5 * scale, shares, 0)
-    fractions = ratios(values, values - shares / eps)
-    return _best(jnp.where(basis & (fractions <= 1), _DROP, jnp.int32(0)), 1 / fractions)
+    ends = take(_independent(state.tableau), index)
+    far = jnp.where(ends, take(values, index) / nonzero(take(diagonal, index)), 1 / eps)
+    fractions = ratios(values, values - far * shares)
+    drop = _best(jnp.where(basis & (fractions <= 1), _DROP, jnp.int32(0)), 1 / fractions)
+    return jnp.where(ends & (drop == 0), _LOAD << _RANK | index, drop)
 
 
 def _turned(state: Guess) -> Guess:

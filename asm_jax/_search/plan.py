@@ -206,7 +206,7 @@ def _guess(limits: Limits, layout: pivoting.Layout, given: Any) -> Answer | Chan
     form, rtol = quadratic(objective, matrix), limits.rtol
     if isinstance(objective, System):
         return certify_change(objective, form, pivoting.loaded(objective, form, layout), rtol)
-    max_steps = min(limits.max_steps, 8 * limits.capacity)
+    max_steps = min(limits.max_steps, 12 * limits.capacity)
     guess = pivoting.guess(objective, hint, form, max_steps, layout)
     return certify(objective, form, guess.tableau, guess.steps, rtol)
 
