@@ -70,6 +70,7 @@ def test_the_gradient_through_a_long_list(cloud):
 @pytest.mark.parametrize(("m", "n"), [(3, 65536), (5, 100_003), (17, 66_000)])
 def test_every_column_of_long_rows_counts(m, n):
     gradients = np.random.default_rng(0).standard_normal((2, m, n))
+    gradients[1] += 30  # Nearly parallel, for the second Gram matrix.
     update = jax.jit(jax.vmap(lambda x: asm_jax.optim.mgda().update(x, ())[0]))
     assert_close(update(gradients), np.stack([by_nnls(0, x) for x in gradients]))
 
@@ -84,3 +85,14 @@ def test_a_warm_start_on_a_flat_hull_takes_few_steps(m, n):
     warm = asm_jax.min_norm_point(moved, warm_start=cold.weights)
     assert warm.success and 3 * warm.steps < cold.steps
     assert_close(warm.point, by_nnls(0, moved))
+
+
+def test_a_long_guess_keeps_its_way_through_thin_faces():
+    """The paper's generator. A guess that pivots on every height takes over 2,000 steps here."""
+    for seed in 3, 7:
+        uniform = np.random.default_rng(seed).random((600, 200))
+        points = 1000**0.5 * (uniform - 0.5)
+        points[:, -1] = uniform[:, -1] / 1000**0.5 + 0.001
+        solution = asm_jax.min_norm_point(points)
+        assert solution.success and solution.steps < 1800
+        assert_close(solution.point, by_nnls(0, points))

@@ -1,7 +1,7 @@
 """Gram matrices of very long rows, on which XLA's own product is several times too slow."""
 
-from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,52 +21,76 @@ FEW_ROWS = 16
 LANES = 16
 DEPTH = 4
 
+# Rows are mixed this many columns at a time, which stay in the first cache.
+PIECE = 256
+
 
 def is_wide(columns: int) -> bool:
     return columns >= 2 * WIDTH
 
 
-def gram_of(rows: Array, dtype: jnp.dtype, kernel: bool) -> Array:
+class Recipe(NamedTuple):
+    """Stands for the rows `mixing @ (scales[:, None] * rows)`, which are never formed whole."""
+
+    scales: Array
+    mixing: Array | None = None
+
+    def scaled(self, rows: Array) -> Array:
+        factors = jnp.expand_dims(self.scales, tuple(range(1, rows.ndim)))
+        return factors * rows.astype(factors.dtype)
+
+    def applied(self, rows: Array) -> Array:
+        rows = self.scaled(rows)
+        if self.mixing is None:
+            return rows
+        return jnp.tensordot(self.mixing, rows, 1, precision="highest")
+
+
+def gram_of(rows: Array, dtype: jnp.dtype, kernel: bool, recipe: Recipe | None = None) -> Array:
     """The rows' inner products, computed in `dtype`, and in a `kernel` if that helps."""
 
     def product(block: Array) -> Array:
-        return jnp.inner(block.astype(dtype), block.astype(dtype), precision="highest")
+        block = block.astype(dtype) if recipe is None else recipe.applied(block)
+        return jnp.inner(block, block, precision="highest")
 
-    m, n = rows.shape
-    if not is_wide(n) or m > FEW_ROWS or not kernel:
-        return sum_over_blocks(product, rows)
-    sums = one_by_one(partial(_running_sums, dtype))(rows)
-    return jnp.sum(sums, -1) + product(rows[:, n - n % BLOCK :])
-
-
-def sum_over_blocks(function: Callable[[Array], Array], rows: Array) -> Array:
-    """The sum of `function` over blocks of the columns."""
     m, n = rows.shape
     if not is_wide(n):
-        return function(rows)
+        return product(rows)
+    if kernel and m <= FEW_ROWS:
+        sums = one_by_one(partial(_running_sums, dtype))((rows, recipe))
+        return jnp.sum(sums, -1) + product(rows[:, n - n % BLOCK :])
 
     def accumulate(index: Array, total: Array) -> Array:
         blocks = _columns(rows, index, WIDTH).reshape(m, BLOCKS, BLOCK).swapaxes(0, 1)
         # The barrier has XLA copy the blocks once, and not once for each side of a product.
-        return total + jnp.sum(jax.vmap(function)(lax.optimization_barrier(blocks)), 0)
+        return total + jnp.sum(jax.vmap(product)(lax.optimization_barrier(blocks)), 0)
 
-    rest = function(rows[:, n - n % WIDTH :])
-    return lax.fori_loop(0, n // WIDTH, accumulate, varying(rest, rows))
+    rest = product(rows[:, n - n % WIDTH :])
+    return lax.fori_loop(0, n // WIDTH, accumulate, varying(rest, (rows, recipe)))
 
 
-def _running_sums(dtype: jnp.dtype, rows: Array) -> Array:
+def _running_sums(dtype: jnp.dtype, given: tuple[Array, Recipe | None]) -> Array:
     """Over the whole blocks. A single chain of so many additions would lose digits."""
+    rows, recipe = given
     (m, n), stride = rows.shape, LANES * DEPTH
-    zeros = varying(jnp.zeros((m, m, LANES), dtype), rows)
+    zeros = varying(jnp.zeros((m, m, LANES), dtype), given)
 
-    def add_products(index: Array, sums: Array) -> Array:
-        parts = jnp.split(_columns(rows, index, stride).astype(dtype), DEPTH, 1)
+    def add_products(source: Array, index: Array, sums: Array) -> Array:
+        parts = jnp.split(_columns(source, index, stride).astype(dtype), DEPTH, 1)
         return sums + sum(part[:, None] * part[None] for part in parts)
 
+    def add_mixed(index: Array, sums: Array) -> Array:
+        assert recipe is not None
+        piece = recipe.scaled(_columns(rows, index, PIECE))
+        if (mixing := recipe.mixing) is not None:
+            piece = reduce(jnp.add, (mixing[:, i, None] * piece[i][None] for i in range(m)))
+        return lax.fori_loop(0, PIECE // stride, partial(add_products, piece), sums)
+
+    add, step = (partial(add_products, rows), stride) if recipe is None else (add_mixed, PIECE)
+
     def add_blocks(index: Array, sums: Array) -> Array:
-        first, count = index * (WIDTH // stride), n // BLOCK * (BLOCK // stride)
-        last = jnp.minimum(first + WIDTH // stride, count)
-        return sums + lax.fori_loop(first, last, add_products, zeros)
+        first, count = index * (WIDTH // step), n // BLOCK * (BLOCK // step)
+        return sums + lax.fori_loop(first, jnp.minimum(first + WIDTH // step, count), add, zeros)
 
     return lax.fori_loop(0, -(-n // WIDTH), add_blocks, zeros)
 

@@ -1,7 +1,6 @@
 """Shrink a tree of task gradients to one short row for each task, leaf by leaf, and back."""
 
-from collections.abc import Callable
-from functools import partial, reduce
+from functools import reduce
 from typing import Any
 
 import jax
@@ -15,7 +14,7 @@ from asm_jax._batching.devices import on_one_cpu
 from asm_jax._batching.kernel import SUPPORTED
 from asm_jax._known import carrying
 from asm_jax._linear.cholesky import cholesky
-from asm_jax._linear.wide import gram_of, is_wide, sum_over_blocks
+from asm_jax._linear.wide import Recipe, gram_of, is_wide
 from asm_jax.optim._tasks import Tasks
 
 # Gradients whose angles with the span of the others have at least this sine need one Gram matrix.
@@ -55,17 +54,14 @@ def checked_gradients(gradients: Any, params: Any) -> Any:
 
 def shrink(leaves: list[Array], batch_size: int | None) -> Tasks:
     dtype = working_dtype(common_dtype(leaves))
-    fixed = lax.stop_gradient(leaves)
-
-    def scaled(sizes: Array, leaf: Array) -> Array:
-        return _along_tasks(1 / nonzero(sizes), leaf) * leaf.astype(dtype)
+    fixed, kernel = lax.stop_gradient(leaves), SUPPORTED and batch_size is None
 
     def by_peaks() -> tuple[Array, Array]:
         peaks = [jnp.max(jnp.abs(x), tuple(range(1, x.ndim)), initial=0) for x in fixed]
         sizes = jnp.max(jnp.stack([x.astype(dtype) for x in peaks]), 0)
-        return _gram(fixed, dtype, partial(scaled, sizes)), sizes
+        return _gram(fixed, dtype, False, Recipe(1 / nonzero(sizes))), sizes
 
-    plain = _gram(fixed, dtype, kernel=SUPPORTED and batch_size is None)
+    plain = _gram(fixed, dtype, kernel)
     lengths, limit = jnp.sqrt(jnp.diagonal(plain)), float(jnp.finfo(dtype).max) ** 0.25
     in_range = jnp.all((lengths < limit) & (lengths > 1 / limit))
     first, sizes = lax.cond(
@@ -77,11 +73,8 @@ def shrink(leaves: list[Array], batch_size: int | None) -> Tasks:
     # them nearly orthogonal, and a second one, taken after that, loses nothing.
     def sharpened() -> Array:
         mixing, unmixing = _elimination(rows)
-
-        def unmixed(leaf: Array) -> Array:
-            return jnp.tensordot(unmixing, scaled(sizes, leaf), 1, precision="highest")
-
-        return matmul(mixing, cholesky(_gram(fixed, dtype, unmixed), batch_size))
+        second = _gram(fixed, dtype, kernel, Recipe(1 / nonzero(sizes), unmixing))
+        return matmul(mixing, cholesky(second, batch_size))
 
     apart = jnp.all(jnp.diagonal(rows) ** 2 >= APART**2 * jnp.diagonal(first))
     rows = jnp.where(
@@ -89,7 +82,7 @@ def shrink(leaves: list[Array], batch_size: int | None) -> Tasks:
     )
     least = jnp.min(jnp.where(sizes > 0, sizes, nonzero(jnp.max(sizes))))
     sizes = jnp.where(sizes == 0, least, sizes)
-    gram = jnp.sum(jnp.stack([_product(scaled(sizes, leaf)) for leaf in leaves]), 0)
+    gram = jnp.sum(jnp.stack([_product(Recipe(1 / sizes).scaled(leaf)) for leaf in leaves]), 0)
     parameters = sum(leaf[0].size for leaf in leaves)
     return Tasks(rows, carrying(matmul(rows, rows.T), gram), sizes, parameters)
 
@@ -98,8 +91,7 @@ def combine(weights: Array, sizes: Array, leaf: Array) -> Array:
     """The weights are for the tasks over their sizes. Those for the tasks could overflow."""
 
     def terms(weights: Array, sizes: Array, leaf: Array) -> Array:
-        scaled = _along_tasks(1 / sizes, leaf) * leaf.astype(weights.dtype)
-        return _along_tasks(weights, leaf) * scaled
+        return Recipe(weights).scaled(Recipe(1 / sizes).scaled(leaf))
 
     def plain(*arrays: Array) -> Array:
         return jnp.sum(terms(*arrays), 0).astype(leaf.dtype)
@@ -111,10 +103,6 @@ def combine(weights: Array, sizes: Array, leaf: Array) -> Array:
     return on_one_cpu(written_out if len(weights) <= 32 else plain, plain, weights, sizes, leaf)
 
 
-def _along_tasks(values: Array, leaf: Array) -> Array:
-    return jnp.expand_dims(values, tuple(range(1, leaf.ndim)))
-
-
 def _product(leaf: Array) -> Array:
     """A leaf's Gram matrix. It is not reshaped, so each device can sum its own shard."""
     axes = tuple(range(1, leaf.ndim))
@@ -123,18 +111,12 @@ def _product(leaf: Array) -> Array:
     return lax.dot_general(leaf, leaf, ((axes, axes), ((), ())), "highest", out_sharding=sharding)
 
 
-def _gram(
-    leaves: list[Array],
-    dtype: Any,
-    prepare: Callable[[Array], Array] | None = None,
-    kernel: bool = False,
-) -> Array:
+def _gram(leaves: list[Array], dtype: Any, kernel: bool, recipe: Recipe | None = None) -> Array:
     def plain(leaf: Array) -> Array:
-        return _product(leaf.astype(dtype) if prepare is None else prepare(leaf))
+        return _product(leaf.astype(dtype) if recipe is None else recipe.applied(leaf))
 
     def in_blocks(leaf: Array) -> Array:
-        rows = leaf.reshape(len(leaf), -1)
-        return gram_of(rows, dtype, kernel) if prepare is None else sum_over_blocks(plain, rows)
+        return gram_of(leaf.reshape(len(leaf), -1), dtype, kernel, recipe)
 
     def of_leaf(leaf: Array) -> Array:
         return on_one_cpu(in_blocks, plain, leaf) if is_wide(leaf[0].size) else plain(leaf)
