@@ -39,10 +39,11 @@ class Schedule(NamedTuple):
     batch: Batch
     place: Place
     batch_size: int | None  # The caller's.
+    marked: bool = True  # Whether a kernel is worth having.
 
     def has_kernel(self, longest: int) -> bool:
         """Whether vectors up to that long can go into a kernel. A `batch_size` rules it out."""
-        return self.batch_size is None and kernel.available(self.place, longest)
+        return self.marked and self.batch_size is None and kernel.available(self.place, longest)
 
     def size(self, numbers: int) -> int:
         """Of a chunk in lock step, if each problem works on so many numbers."""

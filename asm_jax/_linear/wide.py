@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from asm_jax._batching.kernel import one_by_one
+from asm_jax._batching.kernel import SUPPORTED, one_by_one
 from asm_jax._control import varying
 
 # Columns are taken in blocks that stay in the cache, enough at a time for XLA's threads to share.
@@ -56,7 +56,7 @@ def gram_of(rows: Array, dtype: jnp.dtype, kernel: bool, recipe: Recipe | None =
     m, n = rows.shape
     if not is_wide(n):
         return product(rows)
-    if kernel and m <= FEW_ROWS:
+    if kernel and SUPPORTED and m <= FEW_ROWS:
         sums = one_by_one(partial(_running_sums, dtype))((rows, recipe))
         return jnp.sum(sums, -1) + product(rows[:, n - n % BLOCK :])
 

@@ -11,7 +11,6 @@ from jax.sharding import PartitionSpec
 from asm_jax._api.conversion import array, common_dtype, working_dtype
 from asm_jax._arrays import matmul, nonzero, outer
 from asm_jax._batching.devices import on_one_cpu
-from asm_jax._batching.kernel import SUPPORTED
 from asm_jax._known import carrying
 from asm_jax._linear.cholesky import cholesky
 from asm_jax._linear.wide import Recipe, gram_of, is_wide
@@ -54,7 +53,7 @@ def checked_gradients(gradients: Any, params: Any) -> Any:
 
 def shrink(leaves: list[Array], batch_size: int | None) -> Tasks:
     dtype = working_dtype(common_dtype(leaves))
-    fixed, kernel = lax.stop_gradient(leaves), SUPPORTED and batch_size is None
+    fixed, kernel = lax.stop_gradient(leaves), batch_size is None
 
     def by_peaks() -> tuple[Array, Array]:
         peaks = [jnp.max(jnp.abs(x), tuple(range(1, x.ndim)), initial=0) for x in fixed]
