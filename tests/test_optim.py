@@ -201,6 +201,23 @@ def test_cagrad_with_a_step_as_long_as_the_mean(dtype):
     assert judge.norm(exact.floats(actual) - exact.floats(expected)) <= 32 * judge.TOLERANCE[dtype]
 
 
+def test_cagrad_on_gradients_that_are_coplanar_to_rounding_error():
+    """For about one of these roundings in six, a projection's face has four vertices."""
+    gradients = np.array([
+        [1.611250371711292, 1.4697512651282125, -1.7700770131115138],
+        [0.06374386747287616, 0.9548862491390268, -0.16453931751653192],
+        [-1.5620148840759005, -0.8796190601855811, 1.679958634440839],
+        [1.301553357404793, 1.8788147469326562, -1.5112244957057648],
+        [1.1678633014267854, 0.86226447095224, -1.2539632320231686],
+        [-0.41535739078155076, -0.3748932990368241, 0.4752725826298597],
+        [-0.86569715119438, 1.2901928374719354, 0.7211450558104789],
+        [1.2080763040347366, 1.73425169776369, -1.4004036865948524],
+    ])  # fmt: skip
+    rounded = gradients * (1 + 2e-16 * np.random.default_rng(0).standard_normal((100, 8, 3)))
+    actual = jax.vmap(lambda g: direction(optim.cagrad(1.5), g))(rounded)
+    assert_close(actual, np.tile(exact_cagrad(gradients, 1.5), (100, 1)))
+
+
 @pytest.mark.parametrize("name", ["mgda", "upgrad"])
 def test_gradients_that_surround_the_origin_stay_at_zero(name):
     """However thinly they do so."""

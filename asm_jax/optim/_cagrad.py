@@ -76,7 +76,10 @@ def _bisect(rows: Array, lengths: Array, mean: Array, c: Array, solver: Solver) 
         both = jnp.stack([solution.point / middle, mean])
         foot, off = _heights(points, solution.weights > 0, both)
         excess = (1 - c) * (1 + c) + (foot - off) / length(mean) * ((foot + off) / length(mean))
-        small = jnp.where((c < WIDE) | stationary, small, excess > 0)
+        # That fails if rounding error has given a flat face one more dimension.
+        implied = jnp.sqrt(jnp.abs(excess + c * c)) * length(mean) * s
+        sound = jnp.abs(implied - size) <= VANISHED * rounding + limits.eps**0.5 * size
+        small = jnp.where((c >= WIDE) & sound & ~stationary, excess > 0, small)
         low = jnp.where(small & (index > 0), s, search.low)
         high = jnp.where(small | (index == 0), search.high, s)
         return _Search(
