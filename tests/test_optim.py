@@ -226,6 +226,12 @@ def test_gradients_that_surround_the_origin_stay_at_zero(name):
     assert_close((value, *pullback(np.ones(2))), (np.zeros(2), np.zeros((3, 2))), 1e-12)
 
 
+def test_upgrad_stays_at_zero_where_opposite_gradients_fill_the_space():
+    """Each projection's face is then one gradient, which alone would not keep it there."""
+    gradients = np.array([[1.0, 0], [-1, 0], [0, 1], [0, -1]]) * [[1], [2], [3], [5]]
+    assert not jax.jacrev(lambda g: direction(optim.upgrad(), g))(gradients).any()
+
+
 def test_cagrad_with_a_task_that_is_nearly_solved():
     aggregator = optim.cagrad()
     assert_close(

@@ -21,7 +21,7 @@ from asm_jax._api.throwing import raising
 from asm_jax._arrays import length, matmul, nonzero, outer, total
 from asm_jax.optim import _gradients
 from asm_jax.optim._cagrad import cagrad_weights
-from asm_jax.optim._tasks import Tasks
+from asm_jax.optim._tasks import Tasks, orthonormalised
 
 # From the tasks, a solver and any settings, to the weights on the tasks' rows and a status.
 Rule = Callable[..., tuple[Array, Array]]
@@ -116,21 +116,21 @@ def _on_rows(tasks: Tasks, lengths: Array, solution: Solution) -> Array:
     """The min-norm point of the rows times `lengths`, as differentiable weights on the rows."""
     known, heights = solution.weights * lengths, 1 / lengths
     weights = tasks.lifted(heights).solve(known > 0, (1 + solution.distance**2) * heights, known)
-    inside = _inside(known, solution.distance, tasks.parameters + 1)
+    # Inside a face that fills the space the direction stays 0, however fast the weights move.
+    inside = (solution.distance == 0) & (total(known > 0) > tasks.parameters)
     return jnp.where(inside, 0, weights / matmul(weights, heights))
-
-
-def _inside(weights: Array, distance: Array, full: int) -> Array:
-    """In a face that fills the space a residual stays 0, however fast the weights move."""
-    return (distance == 0) & (total(weights > 0) >= full)
 
 
 def _upgrad(tasks: Tasks, solver: Solver) -> tuple[Array, Array]:
     # The projection of g onto the dual cone is g plus the projection of −g onto the cone.
     identity = jnp.eye(len(tasks.sizes), dtype=tasks.sizes.dtype)
     weights, distances, statuses = jax.vmap(lambda own: tasks.onto_cone(-own, solver))(identity)
-    each = jnp.where(_inside(weights, distances, tasks.parameters)[:, None], 0, identity + weights)
-    return matmul(tasks.sizes / len(identity), each), jnp.max(statuses)
+    weights = matmul(tasks.sizes / len(identity), identity + weights)
+    if tasks.parameters < len(identity):
+        # While their cone is the whole space the direction stays 0, whichever faces were found.
+        rank = total(length(orthonormalised(tasks.rows)[0]) > 0)
+        weights = jnp.where(jnp.all(distances == 0) & (rank >= tasks.parameters), 0, weights)
+    return weights, jnp.max(statuses)
 
 
 def _aggregator(
