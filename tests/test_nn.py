@@ -25,6 +25,7 @@ def test_layers_in_a_sequence():
 def test_every_vertex_starts_as_a_corner_and_the_hull_learns(defaults):
     layer = HullProjection(3, 12, key=KEY)
     data = np.random.default_rng(0).standard_normal((256, 3)) * [3, 1, 0.5] + 1
+    data[:12] = 2 * layer.vertices  # A vertex learns only from points that lie beyond its faces.
     optimiser = optax.adam(0.1)
 
     @eqx.filter_jit
@@ -36,7 +37,7 @@ def test_every_vertex_starts_as_a_corner_and_the_hull_learns(defaults):
         return eqx.apply_updates(layer, updates), state, loss, gradient
 
     layer, state, first, gradient = step(layer, optimiser.init(layer))
-    assert np.all(np.abs(gradient.vertices).sum(1) > 0)
+    assert np.all(np.abs(gradient.vertices).sum(1) > 1e-3)
     for _ in range(300):
         layer, state, last, _ = step(layer, state)
     assert last < first / 100
