@@ -139,7 +139,7 @@ def _plan(limits: Limits, schedule: Schedule) -> Any:
     large = m * slots > CACHED
     if limits.cramped or not 1 < m <= (FOLDED_GUESS_RATIO if large else GUESS_RATIO) * slots:
         return schedule.run(by_method(_method))
-    if _is_mostly_products(m, n, shared) and schedule.batch.size >= CPU_PROBLEMS:
+    if shared and _is_mostly_products(m, n) and schedule.batch.size >= CPU_PROBLEMS:
         schedule = schedule._replace(marked=False)
     guess = _by_folding if large and not shared else partial(_by_guess, shared=shared)
     return schedule.run(guess(schedule, limits, m, n), by_method(_finish))
@@ -156,10 +156,9 @@ def _is_tiny(m: int, n: int, slots: int) -> bool:
     return max(n, slots) <= TINY and m <= TINY_LIST
 
 
-def _is_mostly_products(m: int, n: int, shared: bool) -> bool:
-    """Then full chunks in lock step are within 1.5× of a kernel, which is too little to need it."""
-    few = 8 <= m <= FEW_VERTICES and n >= max(LONG_ROWS * m, 64)
-    return few and (shared or m * n <= 2048)
+def _is_mostly_products(m: int, n: int) -> bool:
+    """For the queries of such a hull, a kernel gains less than 1.5× over full chunks."""
+    return 8 <= m <= FEW_VERTICES and n >= max(LONG_ROWS * m, 64)
 
 
 def _by_guess(schedule: Schedule, limits: Limits, m: int, n: int, shared: bool) -> Stage:
