@@ -121,7 +121,7 @@ def _tangent(limits: Limits, problem: Problem, answer: Answer, slopes: Array, sh
     residual = change.residual
     if problem.ridge is None:
         # A face that fills the space leaves only rounding error, which large weights would magnify.
-        full = total(system.kept) >= len(query) + (not problem.cone)
+        full = total(system.kept) >= system.full_face
         residual = jnp.where(full & jnp.all(cost == 0), 0, residual)
     weights = jnp.where(_solved(answer.status), change.weights * answer.unit * size, otherwise)
     return weights, jnp.where(_solved(answer.status), residual * size, otherwise)

@@ -27,6 +27,11 @@ class Objective(eqx.Module):
             jnp.zeros(self.points.shape[1], self.points.dtype) if self.query is None else self.query
         )
 
+    @property
+    def full_face(self) -> int:
+        """So many independent points fill the space."""
+        return self.points.shape[1] + (not self.cone)
+
     def slopes(self, weights: Array, residual: Array, unit: Array | float = 1) -> Array:
         """How fast the objective falls along each weight. Like `residual`, it is over `unit`."""
         slopes = matmul(self.points, residual)

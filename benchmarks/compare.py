@@ -35,12 +35,14 @@ class Run(NamedTuple):
     program: bool
 
     @property
-    def fastest(self) -> str:
-        return min(self.peers, key=lambda name: self.peers[name].seconds)
+    def fastest(self) -> tuple[str, float]:
+        """A peer's name and its seconds, which are NaN if none finished."""
+        found = ((NAMES[name], x.seconds) for name, x in self.peers.items())
+        return min(found, key=lambda x: x[1], default=("", np.nan))
 
     @property
     def leads(self) -> list[float]:
-        return [self.peers[self.fastest].seconds / x.seconds for x in self.ours]
+        return [self.fastest[1] / x.seconds for x in self.ours]
 
     def lead_over(self, layer: str) -> float:
         found = self.layers.get(layer)
@@ -108,11 +110,11 @@ def against_floors(name: str, found: Run) -> list[str]:
 
 def for_readers(name: str, found: Run) -> list[str]:
     leads = [times(x) for x in (*found.leads, np.nan, np.nan)[:3]]
-    value, peer = found.ours[0].seconds, found.peers[found.fastest].seconds
+    peer, seconds = found.fastest
     return [
         name,
-        figure(1e3 * value),
-        f"{NAMES[found.fastest]} {figure(1e3 * peer)}",
+        figure(1e3 * found.ours[0].seconds),
+        f"{peer} {figure(1e3 * seconds)}" if peer else "–",
         *leads,
         figure(1e3 * found.gradient.seconds),
         *(times(found.lead_over(layer)) for layer in GRADIENT_FLOORS),

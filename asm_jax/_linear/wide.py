@@ -29,18 +29,19 @@ def is_wide(columns: int) -> bool:
     return columns >= 2 * WIDTH
 
 
+def scaled(factors: Array, rows: Array) -> Array:
+    """Each row times its factor, in the factors' dtype."""
+    return jnp.expand_dims(factors, tuple(range(1, rows.ndim))) * rows.astype(factors.dtype)
+
+
 class Recipe(NamedTuple):
-    """Stands for the rows `mixing @ (scales[:, None] * rows)`, which are never formed whole."""
+    """Stands for the rows `mixing @ scaled(scales, rows)`, which are never formed whole."""
 
     scales: Array
     mixing: Array | None = None
 
-    def scaled(self, rows: Array) -> Array:
-        factors = jnp.expand_dims(self.scales, tuple(range(1, rows.ndim)))
-        return factors * rows.astype(factors.dtype)
-
     def applied(self, rows: Array) -> Array:
-        rows = self.scaled(rows)
+        rows = scaled(self.scales, rows)
         if self.mixing is None:
             return rows
         return jnp.tensordot(self.mixing, rows, 1, precision="highest")
@@ -81,7 +82,7 @@ def _running_sums(dtype: jnp.dtype, given: tuple[Array, Recipe | None]) -> Array
 
     def add_mixed(index: Array, sums: Array) -> Array:
         assert recipe is not None
-        piece = recipe.scaled(_columns(rows, index, PIECE))
+        piece = scaled(recipe.scales, _columns(rows, index, PIECE))
         if (mixing := recipe.mixing) is not None:
             piece = reduce(jnp.add, (mixing[:, i, None] * piece[i][None] for i in range(m)))
         return lax.fori_loop(0, PIECE // stride, partial(add_products, piece), sums)

@@ -73,7 +73,7 @@ def guess(
 
     # A vertex that enters on noise costs a few steps. One that is missed costs the method a
     # factorisation of the whole basis, which for a large problem is far more.
-    full = problem.points.shape[1] + (not problem.cone) if problem.ridge is None else None
+    full = problem.full_face if problem.ridge is None else None
     rules = _Rules(max_steps, noise=1 / 64, thin=THIN, full=full)
 
     def settle(_: Array, state: Guess) -> Guess:

@@ -31,6 +31,9 @@ from asm_jax._status import Status
 GUESS_RATIO = 6
 FOLDED_GUESS_RATIO = 4
 
+# A guess that takes more pivots than this for each slot has lost its way. Flat hulls need about 8.
+PIVOTS = 12
+
 # An array of this many numbers stays in the cache. Then a row of a hull's Gram matrix is quickly
 # made when it is needed, and a whole log of pivots is quickly read.
 CACHED = 80_000
@@ -213,7 +216,7 @@ def _guess(limits: Limits, layout: pivoting.Layout, given: Any) -> Answer | Chan
     form, rtol = quadratic(objective, matrix), limits.rtol
     if isinstance(objective, System):
         return certify_change(objective, form, pivoting.loaded(objective, form, layout), rtol)
-    max_steps = min(limits.max_steps, 12 * limits.capacity)
+    max_steps = min(limits.max_steps, PIVOTS * limits.capacity)
     guess = pivoting.guess(objective, hint, form, max_steps, layout)
     return certify(objective, form, guess.tableau, guess.steps, rtol)
 

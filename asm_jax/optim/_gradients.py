@@ -13,7 +13,7 @@ from asm_jax._arrays import matmul, nonzero, outer
 from asm_jax._batching.devices import on_one_cpu
 from asm_jax._known import carrying
 from asm_jax._linear.cholesky import cholesky
-from asm_jax._linear.wide import Recipe, gram_of, is_wide
+from asm_jax._linear.wide import Recipe, gram_of, is_wide, scaled
 from asm_jax.optim._tasks import Tasks
 
 # Gradients whose angles with the span of the others have at least this sine need one Gram matrix.
@@ -81,7 +81,7 @@ def shrink(leaves: list[Array], batch_size: int | None) -> Tasks:
     )
     least = jnp.min(jnp.where(sizes > 0, sizes, nonzero(jnp.max(sizes))))
     sizes = jnp.where(sizes == 0, least, sizes)
-    gram = jnp.sum(jnp.stack([_product(Recipe(1 / sizes).scaled(leaf)) for leaf in leaves]), 0)
+    gram = jnp.sum(jnp.stack([_product(scaled(1 / sizes, leaf)) for leaf in leaves]), 0)
     parameters = sum(leaf[0].size for leaf in leaves)
     return Tasks(rows, carrying(matmul(rows, rows.T), gram), sizes, parameters)
 
@@ -90,7 +90,7 @@ def combine(weights: Array, sizes: Array, leaf: Array) -> Array:
     """The weights are for the tasks over their sizes. Those for the tasks could overflow."""
 
     def terms(weights: Array, sizes: Array, leaf: Array) -> Array:
-        return Recipe(weights).scaled(Recipe(1 / sizes).scaled(leaf))
+        return scaled(weights, scaled(1 / sizes, leaf))
 
     def plain(*arrays: Array) -> Array:
         return jnp.sum(terms(*arrays), 0).astype(leaf.dtype)
