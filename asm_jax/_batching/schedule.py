@@ -39,18 +39,18 @@ class Schedule(NamedTuple):
     batch: Batch
     place: Place
     batch_size: int | None  # The caller's.
-    marked: bool = True  # Whether a kernel is worth having.
+    products: bool = False  # Whether most work is matrix products, which want large chunks.
 
     def has_kernel(self, longest: int) -> bool:
         """Whether vectors up to that long can go into a kernel. A `batch_size` rules it out."""
-        return self.marked and self.batch_size is None and kernel.available(self.place, longest)
+        return not self.products and self.batch_size is None and kernel.available(self.place, longest)
 
     def size(self, numbers: int) -> int:
         """Of a chunk in lock step, if each problem works on so many numbers."""
         if not self.place.cpu:
             return self.batch_size or max(1, ACCELERATOR_CHUNK // numbers)
-        size = max(1, min(CPU_CHUNK // numbers, CPU_PROBLEMS))
-        return self.batch_size or size * self.place.devices
+        size = CPU_CHUNK // numbers if self.products else min(CPU_CHUNK // numbers, CPU_PROBLEMS)
+        return self.batch_size or max(1, size) * self.place.devices
 
     def in_lock_step(self, solve: Solve, numbers: int, tiny: bool = False) -> Stage:
         if tiny:

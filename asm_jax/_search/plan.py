@@ -143,7 +143,7 @@ def _plan(limits: Limits, schedule: Schedule) -> Any:
     if limits.cramped or not 1 < m <= (FOLDED_GUESS_RATIO if large else GUESS_RATIO) * slots:
         return schedule.run(by_method(_method))
     if shared and _is_mostly_products(m, n) and schedule.batch.size >= CPU_PROBLEMS:
-        schedule = schedule._replace(marked=False)
+        schedule = schedule._replace(products=True)
     guess = _by_folding if large and not shared else partial(_by_guess, shared=shared)
     return schedule.run(guess(schedule, limits, m, n), by_method(_finish))
 
