@@ -43,7 +43,8 @@ class Schedule(NamedTuple):
 
     def has_kernel(self, longest: int) -> bool:
         """Whether vectors up to that long can go into a kernel. A `batch_size` rules it out."""
-        return not self.products and self.batch_size is None and kernel.available(self.place, longest)
+        wanted = self.batch_size is None and not self.products
+        return wanted and kernel.available(self.place, longest)
 
     def size(self, numbers: int) -> int:
         """Of a chunk in lock step, if each problem works on so many numbers."""
