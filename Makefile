@@ -14,7 +14,7 @@ test: $(VENV)/test.installed
 # A short check on exactly the lower bounds in pyproject.toml.
 oldest:
 	$(PYTHON) -m venv .venv-oldest
-	.venv-oldest/bin/python -m pip install --quiet --editable . pytest pytest-timeout hypothesis \
+	.venv-oldest/bin/python -m pip install --quiet --editable . filelock hypothesis pytest pytest-timeout \
 		$$(sed -n '/^dependencies/,/^]/s/.*"\(.*\)>=\(.*\)".*/\1==\2/p' pyproject.toml)
 	.venv-oldest/bin/python -m pytest tests/test_docs.py -k "docstrings or README"
 

@@ -1,4 +1,5 @@
 import gc
+import os
 
 import jax
 import pytest
@@ -8,9 +9,7 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
-# Tracing makes many objects and records where each came from. Neither needs such care here.
-gc.set_threshold(100_000)
-jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000)  # Tracing makes many objects.
 
 settings.register_profile(
     "seeded",
@@ -21,6 +20,20 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Workers, the processes that tests start, and later runs all share their compiled code."""
+    shared = {"jax_traceback_in_locations_limit": 0}
+    if hasattr(config, "cache"):
+        shared |= {
+            "jax_compilation_cache_dir": str(config.cache.mkdir("compiled")),
+            "jax_compilation_cache_max_size": 2**29,  # With a limit, JAX also locks the folder.
+            "jax_persistent_cache_min_compile_time_secs": 0.2,
+        }
+    for name, value in shared.items():
+        jax.config.update(name, value)
+        os.environ[name.upper()] = str(value)
 
 
 @pytest.fixture(params=["float32", "float64"])

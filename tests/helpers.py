@@ -23,6 +23,12 @@ def each(solutions):
     return [jax.tree.map(lambda x, i=i: x[i], solutions) for i in range(len(solutions.status))]
 
 
+def in_batch_of(size, function, *arrays):
+    """`each(function(*arrays))`, from a batch filled up to a `size` that other tests share."""
+    assert len(arrays[0]) <= size
+    return each(function(*(np.resize(x, (size, *x.shape[1:])) for x in arrays)))[: len(arrays[0])]
+
+
 def assert_close(actual, expected, tolerance=1e-11):
     def compare(a, b):
         a, b = np.asarray(a, float), np.asarray(b, float)

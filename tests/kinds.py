@@ -129,8 +129,8 @@ def huge(rng, m, n):
     return 1e25 * query, 1e25 * points
 
 
-def nurminskii(rng, m, n):
-    sigma, uniform = rng.choice([10, 1000, 10000]) ** 0.5, rng.random((m, n))
+def nurminskii(rng, m, n, variance=None):
+    sigma, uniform = (variance or rng.choice([10, 1000, 10000])) ** 0.5, rng.random((m, n))
     points = sigma * (uniform - 0.5)
     points[:, -1] = uniform[:, -1] / sigma + 0.001
     return np.zeros(n), points

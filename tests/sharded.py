@@ -1,8 +1,8 @@
-"""Checks that need several devices, and so a process of their own: `python -m tests.sharded`."""
+"""Checks that need several devices, and so a process of their own."""
 
 import os
 import re
-import sys
+import traceback
 
 import jax
 import jax.numpy as jnp
@@ -200,15 +200,27 @@ def aggregators():
     assert_close(asm_jax.optim.mgda().update(tasks, optax.EmptyState())[0], np.array([0, 1, 1]))
 
 
-def distributed():
+CHECKS = [automatic, in_chunks, explicit, manual, mesh_not_set, other_sets, sharded_problems]
+CHECKS += [constraints, throwing, long_lists_and_rows, aggregators]
+
+
+def configure(devices):
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", devices)
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
+def failure_of(check):
+    """As text, since not every exception can be sent to another process."""
+    try:
+        check()
+    except BaseException:
+        return traceback.format_exc()
+
+
+if __name__ == "__main__":  # One of two processes.
+    configure(devices=1)
     address, rank = os.environ["COORDINATOR"], int(os.environ["RANK"])
     jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
     assert (jax.process_count(), jax.device_count()) == (2, 2)
     check_gradient(jax.grad(loss), mesh_of(AxisType.Auto))
-
-
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_num_cpu_devices", 1 if sys.argv[1] == "distributed" else 4)
-    jax.config.update("jax_disable_most_optimizations", True)
-    globals()[sys.argv[1]]()

@@ -6,9 +6,13 @@ import pytest
 
 import asm_jax
 from tests import exact, judge, kinds
-from tests.helpers import assert_close, assert_exact, each
+from tests.helpers import assert_close, assert_exact, each, in_batch_of
 
 OPTIMISED = True
+
+
+def solved(queries, points):
+    return in_batch_of(200, asm_jax.project, queries, points)
 
 
 def test_the_reference_gives_a_closed_form():
@@ -22,7 +26,7 @@ def test_the_reference_gives_a_closed_form():
 @pytest.mark.parametrize(("m", "n"), [(1, 2), (4, 3), (12, 6), (5, 40), (26, 3)])
 def test_a_batch_is_exact(m, n, dtype):
     names, queries, points = kinds.sample(0, 6, m, n, dtype)
-    assert_exact(names, queries, points, each(asm_jax.project(queries, points)))
+    assert_exact(names, queries, points, solved(queries, points))
 
 
 def test_a_problem_alone_is_exact(dtype):
@@ -60,24 +64,26 @@ def test_large_problems_meet_the_conditions(m, n, dtype):
 
 def test_slivers_do_not_cycle_in_float32():
     rng = np.random.default_rng(0)
-    queries, points = zip(*(kinds.sliver(rng, 20, 8) for _ in range(3000)), strict=True)
-    solutions = asm_jax.project(np.float32(queries), np.float32(points))
-    assert solutions.success.all()
-    assert solutions.steps.max() < 100
+    for _ in range(15):
+        queries, points = zip(*(kinds.sliver(rng, 20, 8) for _ in range(200)), strict=True)
+        solutions = asm_jax.project(np.float32(queries), np.float32(points))
+        assert solutions.success.all()
+        assert solutions.steps.max() < 100
 
 
 def test_thin_slivers_are_exact_in_float32():
     rng = np.random.default_rng(0)
-    problems = [kinds.sliver(rng, 4, 3) for _ in range(2000)]
-    queries, points = (np.array(x, "float32") for x in zip(*problems, strict=True))
-    assert_exact(["sliver"] * 2000, queries, points, each(asm_jax.project(queries, points)))
+    for _ in range(10):
+        problems = [kinds.sliver(rng, 4, 3) for _ in range(200)]
+        queries, points = (np.array(x, "float32") for x in zip(*problems, strict=True))
+        assert_exact(["sliver"] * 200, queries, points, solved(queries, points))
 
 
 @pytest.mark.parametrize(("m", "n", "index"), [(20, 8, 145), (40, 6, 385)])
 def test_a_violation_of_a_few_roundings_counts_on_a_sliver(m, n, index):
     rng = np.random.default_rng([5, m, n])
     query, points = (np.float32([x]) for x in [kinds.sliver(rng, m, n) for _ in range(400)][index])
-    assert_exact(["sliver"], query, points, each(asm_jax.project(query, points)))
+    assert_exact(["sliver"], query, points, solved(query, points))
 
 
 def test_a_warm_start_beside_a_distant_query_keeps_a_vertex():

@@ -7,6 +7,7 @@ import scipy.optimize
 
 import asm_jax
 from asm_jax import Solver, Status
+from tests import kinds
 from tests.helpers import assert_close, by_nnls
 
 QUERY = np.array([0.3, -0.2, 0.1, 0.2, -3.0])
@@ -90,9 +91,7 @@ def test_a_warm_start_on_a_flat_hull_takes_few_steps(m, n):
 def test_a_long_guess_keeps_its_way_through_thin_faces():
     """The paper's generator. A guess that pivots on every height takes over 2,000 steps here."""
     for seed in 3, 7:
-        uniform = np.random.default_rng(seed).random((600, 200))
-        points = 1000**0.5 * (uniform - 0.5)
-        points[:, -1] = uniform[:, -1] / 1000**0.5 + 0.001
+        points = kinds.nurminskii(np.random.default_rng(seed), 600, 200, variance=1000)[1]
         solution = asm_jax.min_norm_point(points)
         assert solution.success and solution.steps < 1800
         assert_close(solution.point, by_nnls(0, points))

@@ -68,13 +68,21 @@ def awkward():
         yield from (g * 1e-12, g * 1e-25, g * 1e25, g * [[1e-3], [1], [1e3], [1]])
 
 
+def padded(gradients, dtype):
+    """Four tasks and six parameters in one tree, so that tests share their compiled code.
+
+    Two tasks are each given twice, which changes no aggregator's direction.
+    """
+    gradients = np.repeat(np.array(gradients, dtype), 4 // len(gradients), 0)
+    gradients = np.pad(gradients, ((0, 0), (0, 6 - gradients.shape[1])))
+    return {"a": gradients[:, :4].reshape(4, 2, 2), "b": gradients[:, 4:], "c": None}
+
+
 @pytest.mark.parametrize("name", AGGREGATORS)
 def test_against_exact_answers(name, dtype):
     aggregator, reference = AGGREGATORS[name]
     for i, gradients in enumerate(x.astype(dtype) for x in awkward()):
-        tree = direction(
-            aggregator, {"a": gradients[:, :4].reshape(4, 2, 2), "b": gradients[:, 4:], "c": None}
-        )
+        tree = direction(aggregator, padded(gradients, dtype))
         actual, gradients = np.append(tree["a"], tree["b"]), gradients.astype(float)
         lengths = judge.norm(gradients)
         size = {"mgda": lengths.min() or lengths.max(), "normalised": 1}.get(name, lengths.max())
@@ -113,11 +121,12 @@ def test_cagrad_against_its_definition():
 )
 def test_the_example_from_torchjd_and_nan(name, expected):
     aggregator = AGGREGATORS[name][0]
-    assert_close(direction(aggregator, EXAMPLE), np.array(expected, float), 1e-8)
+    actual = direction(aggregator, padded(EXAMPLE, float))
+    assert_close(actual["a"].ravel()[:3], np.array(expected, float), 1e-8)
     guarded = optax.chain(aggregator, optax.apply_if_finite(optax.sgd(1.0), 3))
     for bad in np.nan, np.inf:
-        updates, state = guarded.update(EXAMPLE * [1, 1, bad], guarded.init(np.zeros(3)))
-        assert not updates.any()
+        updates, state = guarded.update(padded(EXAMPLE * [1, 1, bad], float), guarded.init(actual))
+        assert not any(x.any() for x in jax.tree.leaves(updates))
         assert state[1].notfinite_count == 1
 
 
@@ -152,12 +161,6 @@ def test_derivatives_of_the_update(name):
         gradients * [[0], [1], [1]],
     ):
         assert np.isfinite(jacobian(special)).all()
-
-
-def padded(gradients, dtype):
-    """In the shape of `awkward`'s trees, whose compiled code it then shares."""
-    gradients = np.pad(np.array(gradients, dtype), ((0, 0), (0, 3)))
-    return {"a": gradients[:, :4].reshape(4, 2, 2), "b": gradients[:, 4:], "c": None}
 
 
 @pytest.mark.parametrize(
@@ -234,9 +237,8 @@ def test_upgrad_stays_at_zero_where_opposite_gradients_fill_the_space():
 
 def test_cagrad_with_a_task_that_is_nearly_solved():
     aggregator = optim.cagrad()
-    assert_close(
-        direction(aggregator, np.float32([[-2e-22, 0], [0, 2]])), np.array([-0.5, 1]), 1e-6
-    )
+    actual = direction(aggregator, padded([[-2e-22, 0], [0, 2]], "float32"))["a"][0]
+    assert_close(actual, np.array([-0.5, 1]), 1e-6)
 
     def gradients(t, a):
         return jnp.array([[t, 0 * t, t * a], [-1, 1, 0], [7, 8, 1]], a.dtype)

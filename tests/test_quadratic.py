@@ -7,7 +7,11 @@ import numpy as np
 import asm_jax
 from asm_jax import Status
 from tests import exact, judge, kinds
-from tests.helpers import assert_close, each, finite_difference, problem
+from tests.helpers import assert_close, each, finite_difference, in_batch_of, problem
+
+
+def solved(grams, linears):
+    return in_batch_of(1000, asm_jax.simplex_qp, grams, linears)
 
 
 def sparsemax(scores):
@@ -38,8 +42,8 @@ def smallest_circle(points):
 
 def test_the_smallest_enclosing_ball():
     points = np.random.default_rng(0).standard_normal((20, 7, 2))
-    solutions = asm_jax.simplex_qp(2 * points @ points.mT, -np.sum(points**2, -1))
-    for rows, solution in zip(points, each(solutions), strict=True):
+    solutions = solved(2 * points @ points.mT, -np.sum(points**2, -1))
+    for rows, solution in zip(points, solutions, strict=True):
         assert solution.status == 0
         assert_close((np.sqrt(-solution.value), *(solution.weights @ rows)), smallest_circle(rows))
 
@@ -51,7 +55,7 @@ def test_singular_matrices_with_any_linear_term(dtype):
     grams, rng = (points @ points.mT).astype(dtype), np.random.default_rng(0)
     scales = (1 + grams.max((1, 2))) * 10 ** rng.uniform(-8, 2, len(grams))
     linears = (rng.standard_normal((len(grams), 7)) * scales[:, None]).astype(dtype)
-    solutions = each(asm_jax.simplex_qp(grams, linears))
+    solutions = solved(grams, linears)
     for gram, linear, solution in zip(grams.astype(float), linears, solutions, strict=True):
         weights, lengths = solution.weights.astype(float), np.sqrt(np.diag(gram))
         slopes, sizes = gram @ weights + linear, lengths * (lengths @ weights) + np.abs(linear)
@@ -74,8 +78,8 @@ def test_special_matrices():
         gram - 1e-3 * np.eye(7),
         gram * np.nan,
     ]
-    plain, skewed, rounded, zero, indefinite, spoilt = each(
-        asm_jax.simplex_qp(np.array(grams), linear)
+    plain, skewed, rounded, zero, indefinite, spoilt = solved(
+        np.array(grams), np.tile(linear, (6, 1))
     )
     assert plain.status == skewed.status == rounded.status == zero.status == 0
     assert_close((skewed.weights, rounded.weights), (plain.weights,) * 2)

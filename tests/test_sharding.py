@@ -1,3 +1,4 @@
+import multiprocessing
 import os
 import re
 import socket
@@ -6,6 +7,8 @@ import sys
 from pathlib import Path
 
 import pytest
+
+from tests import sharded
 
 ROOT = Path(__file__).parents[1]
 
@@ -23,13 +26,16 @@ def exit_codes(*processes):
             process.kill()
 
 
-CHECKS = ["automatic", "in_chunks", "explicit", "manual", "mesh_not_set", "other_sets"]
-CHECKS += ["sharded_problems", "constraints", "throwing", "long_lists_and_rows", "aggregators"]
+@pytest.fixture(scope="module")
+def four_devices():
+    """One process for all the checks, which then share their traces."""
+    with multiprocessing.get_context("spawn").Pool(1, sharded.configure, (4,)) as pool:
+        yield pool
 
 
-@pytest.mark.parametrize("check", CHECKS)
-def test_four_devices(check):
-    assert exit_codes(start("-m", "tests.sharded", check)) == [0]
+@pytest.mark.parametrize("check", sharded.CHECKS, ids=lambda check: check.__name__)
+def test_four_devices(check, four_devices):
+    assert four_devices.apply_async(sharded.failure_of, (check,)).get(240) is None
 
 
 MANUAL = re.search(
@@ -39,7 +45,7 @@ MANUAL = re.search(
 
 @pytest.mark.parametrize(
     "arguments",
-    [("-m", "tests.sharded", "distributed"), ("-c", MANUAL[1])],
+    [("-m", "tests.sharded"), ("-c", MANUAL[1])],
     ids=["gradient", "manual"],
 )
 def test_two_processes(arguments):

@@ -1,0 +1,80 @@
+"""Dtypes, and arrays as people hold them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import asm_jax
+from asm_jax import Status
+from tests import exact, kinds
+from tests.helpers import M, N, assert_close, problem
+
+OPTIMISED = True
+
+QUERY, POINTS = problem()
+
+
+@pytest.mark.parametrize(
+    ("query", "points", "expected"),
+    [
+        (QUERY.tolist(), POINTS.tolist(), "float64"),
+        (QUERY.astype(int), POINTS.astype(int), "float64"),
+        (QUERY.tolist(), POINTS.astype("float32"), "float32"),
+        (QUERY.astype(int), POINTS.astype("float32"), "float32"),
+        (QUERY, POINTS.astype("float32"), "float64"),
+        (QUERY.astype("float16"), POINTS.astype("float16"), "float16"),
+        (QUERY.astype(jnp.bfloat16), POINTS.astype(jnp.bfloat16), "bfloat16"),
+    ],
+)
+def test_dtypes(query, points, expected):
+    solution = asm_jax.project(query, points)
+    assert {x.dtype.name for x in jax.tree.leaves(solution)} == {expected, "int32"}
+    assert solution.success
+    reference = asm_jax.project(np.asarray(query, float), np.asarray(points, float))
+    assert_close(solution.point, reference.point, 4 * float(jnp.finfo(expected).eps))
+
+
+@pytest.mark.parametrize(
+    "held",
+    [
+        lambda x: pd.DataFrame(x),
+        lambda x: pd.DataFrame(x).convert_dtypes(),
+        lambda x: pd.DataFrame(x).astype({0: bool, 1: "Int32", 2: "Float64"}),
+        lambda x: x.astype(">f8"),
+        lambda x: np.ma.masked_invalid(x),
+    ],
+)
+def test_input_as_people_hold_it(held):
+    points = np.column_stack([POINTS[:, 1] > 0, np.arange(M), POINTS[:, 2:]])
+    solution = asm_jax.project(QUERY.astype("float32"), held(points))
+    assert solution.point.dtype == "float64"
+    assert_close(solution.point, exact.project(QUERY.astype("float32"), points)[0])
+
+
+def test_a_missing_entry_of_a_table_is_nan():
+    table = pd.DataFrame(POINTS).convert_dtypes()
+    table.iloc[1, 2] = pd.NA
+    assert asm_jax.project(QUERY, table).status == Status.NONFINITE.value
+
+
+def test_an_answer_that_overflows_its_dtype_is_no_success():
+    solution = asm_jax.project(np.full(N, -6e4, "float16"), POINTS.astype("float16"))
+    assert solution.status == Status.INACCURATE.value
+
+
+def test_settings_and_hints_do_not_change_the_dtype():
+    def solve():
+        return asm_jax.min_norm_point(
+            POINTS.astype("float32"), ridge=np.float64(1), warm_start=np.ones(M)
+        )
+
+    assert jax.eval_shape(solve).point.dtype == "float32"
+
+
+def test_without_x64_everything_is_float32(defaults):
+    names, queries, points = kinds.sample(0, 1, M, N, "float64")
+    solution = asm_jax.project(queries, points)
+    assert solution.point.dtype == "float32"
+    assert solution.success.tolist() == [True] * len(names)
