@@ -71,7 +71,7 @@ def awkward():
 def padded(gradients, dtype):
     """Four tasks and six parameters in one tree, so that tests share their compiled code.
 
-    Two tasks are each given twice, which changes no aggregator's direction.
+    If there are two tasks, each is given twice, which changes no aggregator's direction.
     """
     gradients = np.repeat(np.array(gradients, dtype), 4 // len(gradients), 0)
     gradients = np.pad(gradients, ((0, 0), (0, 6 - gradients.shape[1])))
