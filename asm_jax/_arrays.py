@@ -22,9 +22,14 @@ def outer(a: Array, b: Array) -> Array:
     return a[:, None] * b[None]
 
 
+def flushed(x: Array) -> Array:
+    """`x`, or 0 if it is subnormal. A CPU sees it so anyway, but a GPU would divide by it."""
+    return jnp.where(jnp.abs(x) < jnp.finfo(x.dtype).tiny, 0, x)
+
+
 def nonzero(x: Array) -> Array:
     """`x`, made safe to divide by."""
-    return jnp.where(x == 0, 1, x)
+    return jnp.where(jnp.abs(x) < jnp.finfo(x.dtype).tiny, 1, x)
 
 
 def finite_or_zero(x: Array) -> Array:
@@ -38,7 +43,7 @@ def norm(x: Array) -> Array:
 def length(x: Array) -> Array:
     """The norm of a vector, or of each row, in units whose squares may overflow or vanish."""
     size = total(jnp.abs(x))
-    return size * norm(x / nonzero(size)[..., None])
+    return flushed(size * norm(x / nonzero(size)[..., None]))
 
 
 def positions(x: Array) -> Array:

@@ -6,7 +6,7 @@ problem which has finished takes steps that change nothing. The batch then advan
 """
 
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import reduce, wraps
 from typing import Any, TypeVar
 
 import jax
@@ -15,6 +15,26 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 T = TypeVar("T")
+
+
+def compiled(*static: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """`jax.jit` with those `static` arguments, even under `jax.disable_jit`.
+
+    Run operation by operation, a solve would compile each anew, and `jax.debug_nans` would stop at
+    the NaN that it holds ready for bad input.
+    """
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        jitted = jax.jit(function, static_argnums=static)
+
+        @wraps(function)
+        def call(*args: Any) -> T:
+            with jax.disable_jit(False):
+                return jitted(*args)
+
+        return call
+
+    return decorate
 
 
 @custom_vmap
@@ -32,7 +52,8 @@ def select(where: Array, chosen: T, other: T) -> T:
 
 def witness(data: Any) -> Array:
     """A meaningless boolean that depends on every array in `data`."""
-    corners = (x[(0,) * x.ndim].astype(bool) for x in jax.tree.leaves(data) if 0 not in x.shape)
+    arrays = (x for x in jax.tree.leaves(data) if not jnp.issubdtype(x.dtype, jax.dtypes.prng_key))
+    corners = (x[(0,) * x.ndim].astype(bool) for x in arrays if 0 not in x.shape)
     return reduce(jnp.logical_xor, corners, jnp.bool_(False))
 
 

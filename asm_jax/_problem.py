@@ -9,6 +9,16 @@ from jax import Array
 from asm_jax._arrays import matmul
 
 
+class Factored(NamedTuple):
+    """The caller's Gram matrix, of which an objective's points are only a factor."""
+
+    gram: Array
+    # A factor that a batch shares may not fit one problem's rows, which then need their own.
+    fits: Array | None = None
+    rows: Array | None = None
+    rounding: Array | None = None  # The misfit that is allowed, over the largest entry.
+
+
 class Objective(eqx.Module):
     """½‖query − weights @ points‖² + ½ ridge ‖weights‖² + cost · weights.
 
@@ -20,6 +30,7 @@ class Objective(eqx.Module):
     ridge: Array | None = None  # A cone may have one for each point.
     cost: Array | None = None
     cone: bool = eqx.field(static=True, default=False)
+    factored: Factored | None = None
 
     @property
     def target(self) -> Array:
@@ -86,3 +97,20 @@ class Change(NamedTuple):
     weights: Array
     residual: Array
     status: Array
+
+
+class Ties(NamedTuple):
+    """A solved problem, whose mask keeps the basis and the points that may be tied with it."""
+
+    problem: Problem
+    weights: Array
+    residual: Array | None  # Over `unit`. None if there is no doubt about the ties.
+    unit: Array
+    open: Array  # Whether the face may be larger than the basis.
+
+
+class Face(NamedTuple):
+    """The points that span the face which holds an answer."""
+
+    mask: Array
+    status: Array  # `CAPACITY` if there was no room for them all.

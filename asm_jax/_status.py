@@ -2,6 +2,9 @@
 
 import enum
 
+import jax.numpy as jnp
+from jax import Array
+
 
 class Status(enum.IntEnum):
     """How a solve ended. A solution's `status` is an integer array of these values.
@@ -10,8 +13,9 @@ class Status(enum.IntEnum):
         SUCCESS: The optimality conditions were checked on the caller's data, and hold.
         MAX_STEPS: `Solver.max_steps` ran out. The outputs are the best point so far.
         CAPACITY: The basis outgrew `Solver.capacity`. The outputs are the best point so far.
-        INACCURATE: Rounding stopped progress before the check passed, `gram` is indefinite,
-            or the dtype cannot hold the answer. The outputs are the best point so far.
+        INACCURATE: Rounding stopped progress before the check passed, `gram` is indefinite, the
+            oracle maximises, or the dtype cannot hold the answer. The outputs are the best point
+            so far.
         NONFINITE: A kept row or the query holds NaN or infinity, or a traced `ridge` or
             `penalty` is negative. The outputs are NaN.
         EMPTY: Every row is masked. The weights are 0, the point is the query and the
@@ -31,13 +35,19 @@ class Status(enum.IntEnum):
     NOT_DEFINITE = 7
 
 
+def demoted(status: Array, passed: Array) -> Array:
+    """`status`, but `INACCURATE` for a success that has not `passed` a further check."""
+    return jnp.where((status == Status.SUCCESS.value) & ~passed, Status.INACCURATE.value, status)
+
+
 REMEDIES = {
     Status.MAX_STEPS: "the solve ran out of steps. Raise `Solver(max_steps=...)`.",
     Status.CAPACITY: "the basis is full. Raise `Solver(capacity=...)`, or leave it at None.",
     Status.INACCURATE: (
         "the optimality conditions do not hold to rounding error, or the dtype cannot hold the "
-        "answer. Use a wider dtype or raise `Solver(rtol=...)`, and check that any `gram` is "
-        "positive semidefinite."
+        "answer. Use a wider dtype or raise `Solver(rtol=...)`. Check that any `gram` is positive "
+        "semidefinite, and that any oracle minimises `vertex @ direction`: if it maximises, negate "
+        "the direction."
     ),
     Status.NONFINITE: (
         "the input holds NaN or infinity, or `ridge` or `penalty` is negative. Mend it, or drop "

@@ -170,6 +170,23 @@ def one_tiny_row(rng, m, n):
     return query * rng.integers(2), points
 
 
+def mirrored(rng, m, n):
+    """Small integers and their negatives, around the query or below it."""
+    rank = rng.integers(1, n + 1)
+    half = rng.integers(-2, 3, (m // 2, rank)) @ rng.integers(-2, 3, (rank, n))
+    points = np.vstack([half, -half, np.zeros((m % 2, n))])
+    lifted = rng.integers(2) * np.eye(n)[0]
+    return 3 * lifted, rng.permutation(points * (1 - lifted))
+
+
+def binary(rng, m, n):
+    """Corners of a cube, and a query that is level with its centre in some coordinates."""
+    return rng.choice([0.5, 0.5, 0, 2, -1], n), rng.integers(2, size=(m, n)).astype(float)
+
+
+# In these the point often lies on a smaller simplex within its face.
+TIED = [mirrored, binary]
+
 KINDS = [
     gaussian,
     inside,

@@ -13,16 +13,25 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
-from jax.extend.linear_util import WrappedFun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, subjaxprs
+
+# Of these operations' settings, only the function itself decides their value.
+_WITH_RULES = "custom_jvp_call", "custom_vjp_call"
 
 
 @dataclasses.dataclass(frozen=True)
 class Program:
-    """Equal to any other that does the same operations on the same constants."""
+    """Equal to any other that does the same operations on the same constants.
+
+    Their custom derivative rules may differ: those are Python functions, and cannot be compared.
+    """
 
     jaxpr: Jaxpr = dataclasses.field(compare=False)
     fingerprint: Hashable = dataclasses.field(repr=False)
+
+    @property
+    def has_rules(self) -> bool:
+        return _has_rules(self.jaxpr)
 
     def __call__(self, arrays: list[Any], argument: Array) -> Array:
         return jax.core.eval_jaxpr(self.jaxpr, [], *arrays, argument)[0]
@@ -43,14 +52,17 @@ def captured(
     return Program(second.jaxpr, _fingerprint(second)), arrays
 
 
+def _has_rules(jaxpr: Jaxpr) -> bool:
+    own = any(equation.primitive.name in _WITH_RULES for equation in jaxpr.eqns)
+    return own or any(map(_has_rules, subjaxprs(jaxpr)))
+
+
 def _fingerprint(item: Any) -> Hashable:
     if isinstance(item, ClosedJaxpr | Jaxpr):
         constants = tuple(map(_contents, getattr(item, "consts", ())))
         return _operations(getattr(item, "jaxpr", item)), constants
     if isinstance(item, tuple | list):
         return tuple(map(_fingerprint, item))
-    if isinstance(item, WrappedFun):  # A custom derivative rule, wrapped anew at each trace.
-        return item.debug_info.func_src_info
     return item if isinstance(item, Hashable) else object()
 
 
@@ -63,8 +75,10 @@ def _operations(jaxpr: Any) -> Hashable:
         return atom.aval, numbers.setdefault(atom, len(numbers))
 
     def operation(equation: Any) -> Hashable:
-        settings = _fingerprint(sorted(equation.params.items()))
-        return equation.primitive, settings, *map(name, [*equation.invars, *equation.outvars])
+        settings, atoms = equation.params, [*equation.invars, *equation.outvars]
+        if equation.primitive.name in _WITH_RULES:
+            settings = {"call_jaxpr": settings["call_jaxpr"]}
+        return equation.primitive, _fingerprint(sorted(settings.items())), *map(name, atoms)
 
     inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
     return inputs, tuple(map(operation, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))

@@ -1,9 +1,10 @@
 """Projection onto a polyhedron, and quadratic programs."""
 
+from __future__ import annotations
+
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,17 +13,18 @@ from jax.core import Tracer
 from asm_jax._api.conversion import Input, array
 from asm_jax._api.inputs import Arguments
 from asm_jax._api.placement import solve_each
-from asm_jax._api.results import PolyhedronSolution, ProgramSolution, demoted
+from asm_jax._api.results import PolyhedronSolution, ProgramSolution
 from asm_jax._api.solver import DEFAULT, Solver, limits_of
 from asm_jax._arrays import dot, finite_or_zero
 from asm_jax._constraints.derivative import differentiable
 from asm_jax._constraints.program import Optimum, joined
 from asm_jax._constraints.reduction import reduced
 from asm_jax._constraints.statement import stated
+from asm_jax._control import compiled
 from asm_jax._derivative import smooth_norm
 from asm_jax._method.loop import Limits
 from asm_jax._search.plan import search_program
-from asm_jax._status import Status
+from asm_jax._status import Status, demoted
 
 Earlier = PolyhedronSolution | ProgramSolution
 
@@ -43,6 +45,7 @@ def project_polyhedron(
     """The point nearest `query` with `G @ x ≤ h`, `A @ x = b` and `lb ≤ x ≤ ub`.
 
     It is `solve_qp` with the identity for `P` and `-query` for `q`, and takes the same constraints.
+    Its `PolyhedronSolution` has the same fields, but `distance` in place of `value`.
 
     Examples:
         >>> solution = asm_jax.project_polyhedron([2.0, 1.0], G=[[1.0, 1.0]], h=[1.0], ub=0.75)
@@ -89,8 +92,18 @@ def solve_qp(
         solver: The settings.
 
     Returns:
-        A `ProgramSolution` whose point, value and multipliers are differentiable in every float
-            argument, in both modes.
+        A `ProgramSolution`. Its first five fields below are differentiable in every float
+            argument, in both modes, and satisfy `P @ x + q + z @ G + y @ A + u = 0`.
+
+            - `point`: x, the minimiser, of shape `(..., n)`. It is exactly within its bounds.
+            - `value`: The minimum, with the penalties of soft rows.
+            - `inequality_multipliers`: z ≥ 0, of shape `(..., m)`; 0 off the active rows.
+            - `equality_multipliers`: y, of shape `(..., p)`.
+            - `bound_multipliers`: u, of shape `(..., n)`; positive at `ub`, negative at `lb`.
+            - `status`: How the solve ended: a `Status`, as an integer.
+            - `success`: Whether that is `SUCCESS`.
+            - `steps`: How often the set of active rows changed.
+            - `gap`: The largest violation of the optimality conditions.
 
     Examples:
         >>> risk = jnp.diag(jnp.array([1.0, 2.0, 2.0]))
@@ -137,7 +150,7 @@ def _checked(penalty: Any) -> Any:
     return penalty
 
 
-@partial(jax.jit, static_argnums=(1, 2, 3))
+@compiled(1, 2, 3)
 def _solve(arrays: Any, limits: Limits, solver: Solver, dtype: Any) -> Any:
     ranks = 2, 1, 2, 1, 2, 1, 1, 1, 1, 1, 1
     return solve_each(partial(_one, limits), arrays, ranks, dtype, solver)

@@ -1,13 +1,15 @@
 """Projection onto a set that is known by its oracle."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.core import Tracer
 
 from asm_jax._api.capture import Program, captured
 from asm_jax._api.conversion import Input, array
@@ -15,13 +17,16 @@ from asm_jax._api.inputs import Arguments
 from asm_jax._api.placement import on_their_mesh, whole
 from asm_jax._api.results import OracleSolution, delivered, flagged, reported_gap
 from asm_jax._api.solver import DEFAULT, Solver, limits_of
-from asm_jax._arrays import argmax, matmul, take
+from asm_jax._arrays import argmax, matmul, take, total
+from asm_jax._batching.dispatch import in_lock_step
+from asm_jax._control import compiled
 from asm_jax._derivative import differentiable
+from asm_jax._implicit import carrying, when_differentiated
 from asm_jax._method import oracle as oracles
 from asm_jax._method.loop import Limits
 from asm_jax._method.source import Mixture
-from asm_jax._problem import Answer, Problem
-from asm_jax._status import Status
+from asm_jax._problem import Answer, Face, Problem
+from asm_jax._status import Status, demoted
 
 
 def project_oracle(
@@ -41,11 +46,12 @@ def project_oracle(
             vertex that minimises `vertex @ direction`, and always the same one. It is traced at
             each call, and compiled again only if more than its arrays' values has changed.
         warm_start: An earlier result. A bad one costs time, and never changes the point.
-        solver: The settings.
+        solver: The settings. For `jax.jvp` or `jax.jacfwd`, pass `Solver(autodiff="forward")`.
 
     Returns:
-        An `OracleSolution`, differentiable in `query` and in the arrays that `oracle` holds or
-            closes over.
+        An `OracleSolution` whose `point`, `distance`, `vertices` and `weights` are differentiable
+            in `query` and in the arrays that `oracle` holds or closes over. It also has `status`,
+            `success`, `steps` and `gap`. An oracle that maximises gives `INACCURATE`.
 
     Examples:
         >>> def cube(direction):
@@ -84,10 +90,20 @@ def project_oracle(
     with on_their_mesh((query, held, warm)):
         point, held, warm = whole((query, held, warm))
         program, arrays = captured(vertex, held, point)
-        return _solve(point, arrays, warm, program, limits, solver, given.dtype)
+        # The oracle's own derivative rules cannot be compared, so no cache may hold one that can
+        # still be called. Then only the parts that never call it are kept.
+        exposed = program.has_rules and any(isinstance(x, Tracer) for x in arrays)
+        solve = _solve if exposed else _solve_whole
+        return solve(point, arrays, warm, program, limits, solver, given.dtype)
 
 
-@partial(jax.jit, static_argnums=(3, 4, 5, 6))
+class _Found(NamedTuple):
+    answer: Answer
+    directions: Array  # One for each slot, whose vertex it finds again.
+    face: Face
+    furthest: Array  # The vertex that is furthest along the residual.
+
+
 def _solve(
     query: Array,
     arrays: list[Any],
@@ -97,32 +113,87 @@ def _solve(
     solver: Solver,
     dtype: Any,
 ) -> OracleSolution:
-    ask = partial(program, arrays)
-
-    peek = partial(program, lax.stop_gradient(arrays))
-    fixed_query, warm = lax.stop_gradient((query, warm))
-    (basis, residual, status, steps), unit = oracles.solve(fixed_query, peek, warm, limits)
-
+    found, search = _search(query, arrays, warm, program, limits)
     # Asking again, outside the loop, is what lets gradients reach the oracle's arrays.
-    held = basis.weights > 0
-    spare = oracles.heading(take(basis.labels, argmax(basis.weights)))
-    directions = jnp.where(held[:, None], basis.labels, spare[None])
-    vertices = jnp.where(held[:, None], lax.map(ask, directions), 0)
-    furthest = peek(oracles.heading(-residual))
+    vertices = lax.map(partial(program, arrays), found.directions)
+    return _solution(query, arrays, vertices, found, search, limits, solver, dtype)
+
+
+_solve_whole = compiled(3, 4, 5, 6)(_solve)
+
+
+@compiled(3, 4)
+def _search(
+    query: Array, arrays: list[Any], warm: Mixture | None, program: Program, limits: Limits
+) -> tuple[_Found, oracles.Search]:
+    def solve(given: Any) -> oracles.Search:
+        return oracles.solve(given[0], partial(program, given[1]), given[2], limits)
+
+    def complete(given: Any) -> tuple[Array, Face]:
+        return oracles.whole_face(given[0], partial(program, given[1]))
+
+    def whole_face(_: tuple[Array, Face], given: Any) -> tuple[Array, Face]:
+        return in_lock_step(complete, given[:2], limits.batch_size)
+
+    search = in_lock_step(solve, (query, arrays, warm), limits.batch_size)
+    basis, residual, status, steps = search.outcome
+    found = basis.labels, Face(basis.weights > 0, jnp.int32(Status.SUCCESS))
+    labels, face = when_differentiated(found, (search, arrays, query), whole_face)
+    directions = jnp.where(face.mask[:, None], labels, _spare(basis))
+    answer = Answer(basis.weights, None, residual, search.frame.unit, status, steps)
+    furthest = program(lax.stop_gradient(arrays), oracles.heading(-residual))
+    return _Found(answer, directions, face, furthest), search
+
+
+@compiled(5, 6, 7)
+def _solution(
+    query: Array,
+    arrays: list[Any],
+    vertices: Array,
+    found: _Found,
+    search: oracles.Search,
+    limits: Limits,
+    solver: Solver,
+    dtype: Any,
+) -> OracleSolution:
+    answer, directions, face, furthest = found
+    held, residual, unit = answer.weights > 0, answer.residual, answer.unit
+    vertices = jnp.where(face.mask[:, None], vertices, 0)
+    point = lax.stop_gradient(matmul(answer.weights, vertices))
     finite = jnp.all(jnp.isfinite(vertices)) & jnp.all(jnp.isfinite(furthest + residual))
+    status = demoted(answer.status, oracles.minimises(search, point, furthest))
     status = jnp.where(finite, status, Status.NONFINITE.value)
 
-    answer = Answer(basis.weights, matmul(basis.weights, vertices), residual, unit, status, steps)
-    face = Problem(vertices, query, mask=held)
-    weights, point, distance = differentiable(face, answer, limits, solver.autodiff)
+    answer = answer._replace(point=point, status=status)
+    problem = Problem(vertices, query, mask=face.mask)
+    weights, point, distance = differentiable(problem, answer, limits, solver.autodiff, face=face)
+    weights, vertices = _on_basis(weights, vertices, held)
     solution = OracleSolution(
         status=status,
-        steps=steps,
+        steps=answer.steps,
         gap=reported_gap(matmul(furthest - point, residual / unit) * unit, status),
         point=flagged(point, status),
         distance=flagged(distance, status),
         vertices=flagged(vertices, status),
         weights=flagged(weights, status),
-        _directions=directions,
+        _directions=jnp.where(held[:, None], directions, _spare(search.outcome.mixture)),
     )
     return delivered(solution, dtype, solver, (query, arrays))
+
+
+def _spare(basis: Mixture) -> Array:
+    """A direction for the free slots, which the oracle is known to answer."""
+    return oracles.heading(take(basis.labels, argmax(basis.weights)))[None]
+
+
+def _on_basis(weights: Array, vertices: Array, held: Array) -> tuple[Array, Array]:
+    """Both, with 0 in the slots that only complete the face.
+
+    Those slots' weights are 0 but move. The held vertices take on that motion, so that
+    `weights @ vertices` keeps the point's derivatives.
+    """
+    extra, vertices_held = jnp.where(held, 0, weights), jnp.where(held[:, None], vertices, 0)
+    own = jnp.where(held, weights, 0) / (1 - total(extra))
+    drift = matmul(extra, vertices) - total(extra) * matmul(own, vertices_held)
+    shifted = jnp.where(held[:, None], vertices + drift[None], 0)
+    return own, carrying(vertices_held, shifted)

@@ -1,9 +1,10 @@
 """The distance between two hulls."""
 
+from __future__ import annotations
+
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,13 +14,15 @@ from asm_jax._api.placement import solve_each
 from asm_jax._api.results import PairSolution, flagged, reported_gap
 from asm_jax._api.solver import DEFAULT, Solver, limits_of
 from asm_jax._arrays import dot, matmul, positions
-from asm_jax._control import varying
+from asm_jax._control import compiled, varying
 from asm_jax._derivative import differentiable
+from asm_jax._implicit import when_differentiated
 from asm_jax._method.loop import Limits
-from asm_jax._method.pairs import Hull
+from asm_jax._method.pairs import Hull, PairFace, is_tied
 from asm_jax._method.source import Mixture
-from asm_jax._problem import Answer, Problem
-from asm_jax._search.plan import search_pair
+from asm_jax._problem import Answer, Face, Problem
+from asm_jax._search.plan import search_pair, whole_face_of_pair
+from asm_jax._status import Status
 
 
 def hull_distance(
@@ -42,10 +45,11 @@ def hull_distance(
         mask_a: Booleans of shape `(..., m_a)`; `True` keeps a row.
         mask_b: Likewise for `b`.
         warm_start: An earlier result. A bad one costs time, and never changes the distance.
-        solver: The settings.
+        solver: The settings. For `jax.jvp` or `jax.jacfwd`, pass `Solver(autodiff="forward")`.
 
     Returns:
-        A `PairSolution`, differentiable in `a` and `b`.
+        A `PairSolution` whose `distance`, `point_a`, `point_b`, `weights_a` and `weights_b` are
+            differentiable in `a` and `b`. It also has `status`, `success`, `steps` and `gap`.
 
     Examples:
         >>> pair = asm_jax.hull_distance([[0.0, 0.0], [0.0, 4.0]], [[2.0, 1.0], [5.0, 3.0]])
@@ -70,7 +74,7 @@ def hull_distance(
     return _solve(arrays, limits, solver, given.dtype)
 
 
-@partial(jax.jit, static_argnums=(1, 2, 3))
+@compiled(1, 2, 3)
 def _solve(arrays: Any, limits: Limits, solver: Solver, dtype: Any) -> PairSolution:
     def one(
         a: Array, b: Array, mask_a: Any, mask_b: Any, labels: Any, weights: Any
@@ -85,12 +89,17 @@ def _solution(
     a: Hull, b: Hull, warm: Mixture | None, limits: Limits, solver: Solver
 ) -> PairSolution:
     (basis, residual, status, steps), unit = search_pair(a, b, warm, limits)
-    held = basis.weights > 0
-    # An explicit mesh cannot gather from a shared hull unless that is typed as part of the batch.
-    from_a, from_b = (varying(x.points, held)[basis.labels[:, i]] for i, x in enumerate((a, b)))
-    face = Problem(jnp.where(held[:, None], from_a - from_b, 0), mask=held)
     answer = Answer(basis.weights, None, residual, unit, status, steps)
-    weights, _, distance = differentiable(face, answer, limits, solver.autodiff)
+    found = PairFace(basis.labels, basis.weights > 0, jnp.int32(Status.SUCCESS))
+    labels, held, room = when_differentiated(
+        found, (a, b, basis, answer), partial(_whole_face, limits)
+    )
+    # An explicit mesh cannot gather from a shared hull unless that is typed as part of the batch.
+    from_a, from_b = (varying(x.points, held)[labels[:, i]] for i, x in enumerate((a, b)))
+    problem = Problem(jnp.where(held[:, None], from_a - from_b, 0), mask=held)
+    weights, _, distance = differentiable(
+        problem, answer, limits, solver.autodiff, face=Face(held, room)
+    )
 
     def point(rows: Array) -> Array:
         return flagged(matmul(weights, jnp.where(held[:, None], rows, 0)), status)
@@ -111,7 +120,15 @@ def _solution(
         distance=flagged(distance, status, jnp.inf),
         point_a=point(from_a),
         point_b=point(from_b),
-        weights_a=spread(basis.labels[:, 0], a),
-        weights_b=spread(basis.labels[:, 1], b),
+        weights_a=spread(labels[:, 0], a),
+        weights_b=spread(labels[:, 1], b),
         _basis=basis,
     )
+
+
+def _whole_face(
+    limits: Limits, _: PairFace, solved: tuple[Hull, Hull, Mixture, Answer]
+) -> PairFace:
+    a, b, basis, answer = solved
+    tied = is_tied((a, b), basis, answer.residual) & (answer.status == Status.SUCCESS.value)
+    return whole_face_of_pair(a, b, basis, answer.residual, tied, limits)

@@ -1,23 +1,25 @@
 """The hull and the cone of a list of points."""
 
-from functools import partial
+from __future__ import annotations
+
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from asm_jax._api.conversion import Input
 from asm_jax._api.inputs import Arguments
 from asm_jax._api.placement import solve_each
-from asm_jax._api.results import Solution, demoted, flagged, reported_gap
+from asm_jax._api.results import Solution, flagged, reported_gap
 from asm_jax._api.solver import DEFAULT, Solver, limits_of
 from asm_jax._arrays import dot, length
+from asm_jax._control import compiled
 from asm_jax._derivative import Projection, differentiable
 from asm_jax._masking import harmless, spoilt
 from asm_jax._method.loop import Limits
 from asm_jax._problem import Answer, Problem
 from asm_jax._search.plan import search
+from asm_jax._status import demoted
 
 
 def min_norm_point(
@@ -30,7 +32,8 @@ def min_norm_point(
 ) -> Solution:
     """The point of the convex hull of `points` that is nearest the origin.
 
-    It is `project` with the origin as the query, and takes the same arguments.
+    It is `project` with the origin as the query, and takes the same arguments. For `jax.jvp` or
+    `jax.jacfwd`, pass `solver=Solver(autodiff="forward")`.
 
     Examples:
         >>> solution = asm_jax.min_norm_point([[1.0, -1.0], [1.0, 3.0], [4.0, 0.0]])
@@ -61,11 +64,11 @@ def project(
         ridge: Adds `ridge * ‖weights‖²` to the squared distance, which makes the weights unique
             and continuous. It may be traced and learned.
         warm_start: Earlier `weights`. A bad one costs time, and never changes the point.
-        solver: The settings.
+        solver: The settings. For `jax.jvp` or `jax.jacfwd`, pass `Solver(autodiff="forward")`.
 
     Returns:
         A `Solution` whose `point`, `weights` and `distance` are differentiable in `query`,
-            `points` and `ridge`.
+            `points` and `ridge`. It also has `status`, `success`, `steps` and `gap`.
 
     Examples:
         >>> triangle = [[0.0, 0.0], [2.0, 0.0], [0.0, 2.0]]
@@ -89,6 +92,7 @@ def project_cone(
     It takes the arguments of `project`, but the weights need not sum to 1. The cone of no rows is
     the origin. Rows that cancel to within their rounding count as cancelling exactly. If they
     only nearly do, and the weights are too large to give the point, the status is `INACCURATE`.
+    For `jax.jvp` or `jax.jacfwd`, pass `solver=Solver(autodiff="forward")`.
 
     Examples:
         >>> print(asm_jax.project_cone([3.0, -1.0], [[1.0, 0.0], [1.0, 1.0]]).weights)
@@ -103,23 +107,32 @@ def _call(
     points, query = given.floats("points", "m n"), given.floats("query", "n")
     mask, ridge = given.mask("mask", "m", mask), given.ridge(ridge)
     hint = given.floats("warm_start", "m", hint)
-    m, n = points.shape[-2:]
-    limits = limits_of(solver, m if ridge is not None else min(m, n if cone else n + 1))
+    limits = limits_for(Problem(points, ridge=ridge, cone=cone), solver)
     return _solve((points, query, mask, ridge, hint), cone, limits, solver, given.dtype)
 
 
-@partial(jax.jit, static_argnums=(1, 2, 3, 4))
+def limits_for(problem: Problem, solver: Solver) -> Limits:
+    m, n = problem.points.shape[-2:]
+    return limits_of(solver, m if problem.ridge is not None else min(m, n + (not problem.cone)))
+
+
+@compiled(1, 2, 3, 4)
 def _solve(arrays: Any, cone: bool, limits: Limits, solver: Solver, dtype: Any) -> Solution:
     def one(points: Array, query: Any, mask: Any, ridge: Any, hint: Any) -> Solution:
         points, hidden = harmless(points, mask)
         problem = Problem(points, query, ridge, mask=mask, cone=cone)
-        answer = search(problem, hint, limits)
+        answer = checked_answer(problem, hint, limits, dtype)
         answer = answer._replace(status=spoilt(answer.status, hidden))
-        if cone:
-            answer = answer._replace(status=demoted(answer.status, _agrees(problem, answer, dtype)))
         return solution(problem, answer, differentiable(problem, answer, limits, solver.autodiff))
 
     return solve_each(one, arrays, (2, 1, 1, 0, 1), dtype, solver)
+
+
+def checked_answer(problem: Problem, hint: Array | None, limits: Limits, dtype: Any) -> Answer:
+    answer = search(problem, hint, limits)
+    if not problem.cone:
+        return answer
+    return answer._replace(status=demoted(answer.status, _agrees(problem, answer, dtype)))
 
 
 def solution(problem: Problem, answer: Answer, projection: Projection) -> Solution:

@@ -1,26 +1,28 @@
 """A convex quadratic over the simplex: the hull problem for a factor of its Gram matrix."""
 
+from __future__ import annotations
+
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from asm_jax._api.conversion import Input, working_dtype
 from asm_jax._api.inputs import Arguments
 from asm_jax._api.placement import solve_each
-from asm_jax._api.results import QPSolution, demoted, flagged, reported_gap
+from asm_jax._api.results import QPSolution, flagged, reported_gap
 from asm_jax._api.solver import DEFAULT, Solver, limits_of
 from asm_jax._arrays import finite_or_zero, matmul, nonzero
+from asm_jax._control import compiled
 from asm_jax._derivative import differentiable
 from asm_jax._linear.cholesky import cholesky
 from asm_jax._masking import shown
 from asm_jax._method import tolerance
 from asm_jax._method.loop import Limits
-from asm_jax._problem import Problem
+from asm_jax._problem import Factored, Problem
 from asm_jax._search.plan import search
-from asm_jax._status import Status
+from asm_jax._status import Status, demoted
 
 # The rounding errors, times √m, that an entry of `gram` may hold. It is often a long sum.
 ROUNDING = 128
@@ -46,13 +48,15 @@ def simplex_qp(
             rounding error, or the status is `INACCURATE`. It may be singular.
         linear: Shape `(..., m)`, or None for 0. An entry of +∞ drops its row. A `gram` that a
             batch shares is factorised once, on all the rows that any problem keeps this way.
+            A problem whose own rows that factor does not fit gets another.
         mask: Booleans of shape `(..., m)`; `True` keeps a row and its column. Each different
             mask gets a factorisation of its own.
         warm_start: Earlier `weights`. A bad one costs time, and never changes the value.
-        solver: The settings.
+        solver: The settings. For `jax.jvp` or `jax.jacfwd`, pass `Solver(autodiff="forward")`.
 
     Returns:
-        A `QPSolution`, differentiable in `gram` and `linear`.
+        A `QPSolution` whose `weights` and `value` are differentiable in `gram` and `linear`.
+            It also has `status`, `success`, `steps` and `gap`.
 
     Examples:
         >>> scores = jnp.array([1.0, 0.5, -1.0])
@@ -69,7 +73,7 @@ def simplex_qp(
     return _solve(arrays, limits_of(solver, m), solver, given.dtype, rounding)
 
 
-@partial(jax.jit, static_argnums=(1, 2, 3, 4))
+@compiled(1, 2, 3, 4)
 def _solve(arrays: Any, limits: Limits, solver: Solver, dtype: Any, rounding: float) -> QPSolution:
     one = partial(_one, limits, solver, rounding)
     return solve_each(one, arrays, (2, 1, 1, 1), dtype, solver)
@@ -102,21 +106,25 @@ def _one(
     unit_gram, unit_cost = gram / scale, cost / scale
 
     rows = cholesky(unit_gram, limits.batch_size)
-    problem = Problem(rows, mask=affordable, cost=unit_cost)
-    if linear is None:
-        problem = Problem(rows, mask=mask)
-    answer = search(problem, hint, limits)
     fixed = lax.stop_gradient((unit_gram, unit_cost))
     misfit = jnp.abs(fixed[0] - matmul(rows, rows.T))
-    fits = jnp.max(misfit) <= rounding
-    # Beside the larger rows of another problem, this one's must fit on their own scale.
-    diagonal = jnp.diagonal(fixed[0])
-    off = misfit > rounding * jnp.maximum(diagonal[:, None], diagonal[None])
-    fits &= jnp.all(kept == rows_used) | (matmul(flags, matmul(off.astype(own.dtype), flags)) == 0)
-    fits &= (own == 0) | (own / scale >= float(jnp.finfo(own.dtype).tiny) ** 0.5)
-    status = demoted(
-        answer.status, fits & _optimal(*fixed, misfit, problem, answer.weights, limits)
-    )
+    fits, factored = jnp.max(misfit) <= rounding, Factored(fixed[0])
+    if mask is None and linear is not None:
+        # Beside another problem's rows, which may be larger or indefinite, these must fit too.
+        diagonal = jnp.diagonal(fixed[0])
+        off = (misfit > rounding * jnp.maximum(diagonal[:, None], diagonal[None])).astype(own.dtype)
+        fits = fits & jnp.all(kept == rows_used) | (matmul(flags, matmul(off, flags)) == 0)
+        factored = Factored(fixed[0], fits, kept, jnp.asarray(rounding, own.dtype))
+    problem = Problem(rows, mask=affordable, cost=unit_cost, factored=factored)
+    if linear is None:
+        problem = Problem(rows, mask=mask, factored=factored)
+    answer = search(problem, hint, limits)
+
+    doubt = jnp.where(fits, matmul(misfit, answer.weights), rounding * (own / scale))
+    passed = _optimal(*fixed, doubt, problem, answer.weights, limits)
+    passed &= fits | (factored.fits is not None)  # The search has then checked its own factor.
+    passed &= (own == 0) | (own / scale >= float(jnp.finfo(own.dtype).tiny) / tolerance.eps(own))
+    status = demoted(answer.status, passed)
     status = jnp.where(finite, status, Status.NONFINITE.value)
 
     answer, curvature = answer._replace(status=status), unit_gram - lax.stop_gradient(unit_gram)
@@ -135,13 +143,13 @@ def _one(
 
 
 def _optimal(
-    gram: Array, cost: Array, misfit: Array, problem: Problem, weights: Array, limits: Limits
+    gram: Array, cost: Array, doubt: Array, problem: Problem, weights: Array, limits: Limits
 ) -> Array:
-    """Whether the weights are optimal for the caller's `gram`, which the factor has `misfit`."""
+    """Whether the weights are optimal for the caller's `gram`, to the factor's `doubt`."""
     slopes = matmul(gram, weights) + cost
     lengths = jnp.sqrt(jnp.abs(jnp.diagonal(gram)))
     sizes = lengths * matmul(weights, lengths) + cost
     own = ROUNDING * len(gram) ** 0.5 * tolerance.eps(gram)
-    allowed = max(own, 4 * limits.rtol) * sizes + matmul(misfit, weights)
+    allowed = max(own, 4 * limits.rtol) * sizes + doubt
     level = matmul(weights, slopes - allowed)
     return jnp.all((slopes + allowed >= level) | ~problem.kept)

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from asm_jax._api.display import described
 from asm_jax._api.solver import Solver
 from asm_jax._api.throwing import raising
 from asm_jax._method.source import Mixture
-from asm_jax._status import Status
+from asm_jax._status import Status, demoted
 
 
 class Result(eqx.Module):
@@ -32,6 +33,9 @@ class Result(eqx.Module):
     def success(self) -> Bool[Array, "*batch"]:
         """Whether `status` is `SUCCESS`."""
         return self.status == Status.SUCCESS.value
+
+    def __repr__(self) -> str:
+        return described(self)
 
 
 class Solution(Result):
@@ -153,6 +157,9 @@ class Trace(eqx.Module):
     length: Int[Array, "*batch"]
     solution: Solution
 
+    def __repr__(self) -> str:
+        return described(self)
+
 
 R = TypeVar("R", bound=Result)
 
@@ -170,11 +177,6 @@ def reported_gap(gap: Array, status: Array) -> Array:
     """A gap is a squared length, so it may be too large to represent though the answer is not."""
     gap = jnp.clip(lax.stop_gradient(gap), 0, jnp.finfo(gap.dtype).max)
     return flagged(jnp.where(status == Status.EMPTY.value, 0, gap), status)
-
-
-def demoted(status: Array, passed: Array) -> Array:
-    """`status`, but `INACCURATE` for a success that has not `passed` a further check."""
-    return jnp.where((status == Status.SUCCESS.value) & ~passed, Status.INACCURATE.value, status)
 
 
 def delivered(result: R, dtype: Any, solver: Solver, given: Any = None) -> R:

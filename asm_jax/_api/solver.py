@@ -1,5 +1,6 @@
 """The settings that every function shares."""
 
+import dataclasses
 import math
 import numbers
 from typing import Literal
@@ -19,11 +20,12 @@ class Solver(eqx.Module):
 
     Attributes:
         max_steps: The most times that a vertex may join or leave the basis.
-        capacity: Slots in the basis. Lower it to save memory where the answer is sparse.
+        capacity: Slots in the basis. Lower it to save memory where the answer is sparse. For an
+            oracle or a pair of hulls, a derivative is NaN if the answer's face needs more.
         rtol: Stop once no vertex lies beyond the point by more than this fraction of its
             distance from the face. Values below rounding error mean rounding error.
         autodiff: `"reverse"` gives `grad`, `jacrev`, `hessian` and gradients of gradients.
-            `"forward"` also gives `jvp` and `jacfwd`.
+            JAX allows it no `jvp` or `jacfwd`. `"forward"` gives those too.
         throw: Raise on any status but `SUCCESS`, also under `jit`.
         batch_size: How many problems advance together, as in `lax.map`; it need not divide the
             batch. A number bounds the working memory, and one that holds the whole batch gives
@@ -36,6 +38,11 @@ class Solver(eqx.Module):
     autodiff: Literal["reverse", "forward"] = eqx.field(static=True, default="reverse")
     throw: bool = eqx.field(static=True, default=False)
     batch_size: int | None = eqx.field(static=True, default=None)
+
+    def __repr__(self) -> str:
+        """Only what differs from the defaults, which keeps the functions' signatures short."""
+        values = ((x.name, getattr(self, x.name), x.default) for x in dataclasses.fields(self))
+        return f"Solver({', '.join(f'{name}={x!r}' for name, x, usual in values if x != usual)})"
 
     def __check_init__(self) -> None:
         for name, least in ("max_steps", 0), ("capacity", 1), ("batch_size", 1):

@@ -1,5 +1,7 @@
 """The paper's method, one vertex an iteration, with a record of its course."""
 
+from __future__ import annotations
+
 from functools import partial
 from typing import Any, Literal
 
@@ -14,12 +16,14 @@ from asm_jax._api.points import solution
 from asm_jax._api.results import Trace, delivered, flagged
 from asm_jax._api.solver import DEFAULT, Solver, limits_of
 from asm_jax._arrays import length, positions, put, take
+from asm_jax._batching.dispatch import in_lock_step
+from asm_jax._control import compiled
 from asm_jax._derivative import differentiable
 from asm_jax._method import loop
 from asm_jax._method.points import answer_of, point_list
 from asm_jax._method.rules import Ruled
 from asm_jax._method.state import State
-from asm_jax._problem import Problem
+from asm_jax._problem import Answer, Problem
 
 
 def trace(
@@ -57,9 +61,23 @@ def trace(
         return _trace(whole(rows), rule, limits, solver, given.dtype)
 
 
-@partial(jax.jit, static_argnums=(1, 2, 3, 4))
+@compiled(1, 2, 3, 4)
 def _trace(points: Array, rule: str, limits: loop.Limits, solver: Solver, dtype: Any) -> Trace:
     problem = Problem(lax.stop_gradient(points))
+    recording = partial(_recorded, rule, limits)
+    answer, columns, count = in_lock_step(recording, problem, limits.batch_size)
+    result = solution(problem, answer, differentiable(problem, answer, limits, "reverse"))
+
+    recorded, last = positions(columns[0]) < count, jnp.maximum(count - 1, 0)
+    norms, sizes, steps = (jnp.where(recorded, column, take(column, last)) for column in columns)
+    # Each step adds a vertex or drops one.
+    drops = (jnp.diff(steps, prepend=steps[:1]) - jnp.diff(sizes, prepend=sizes[:1])) // 2
+    norms = flagged(norms, result.status).astype(dtype)
+    return Trace(norms, sizes, drops, count, delivered(result, dtype, solver))
+
+
+def _recorded(rule: str, limits: loop.Limits, problem: Problem) -> tuple[Answer, Any, Array]:
+    """The answer, each suitable basis's norm, size and steps so far, and how many there were."""
     source = Ruled(point_list(problem), rule, limits.rtol)
 
     def observe(log: tuple[Any, Array], before: State, after: State) -> tuple[Any, Array]:
@@ -73,15 +91,7 @@ def _trace(points: Array, rule: str, limits: loop.Limits, solver: Solver, dtype:
         return columns, count + (after.sight.suitable & new).astype(jnp.int32)
 
     counts = jnp.zeros(limits.max_steps + 2, jnp.int32)
-    log = (counts.astype(points.dtype), counts, counts), counts[0]
+    log = (counts.astype(problem.points.dtype), counts, counts), counts[0]
     start = source.points.start(None)
-    outcome, (columns, count) = loop.run_observed(source, start, limits, 0, observe, log)
-    answer = answer_of(problem, source.points, outcome)
-    result = solution(problem, answer, differentiable(problem, answer, limits, "reverse"))
-
-    recorded, last = positions(counts) < count, jnp.maximum(count - 1, 0)
-    norms, sizes, steps = (jnp.where(recorded, column, take(column, last)) for column in columns)
-    # Each step adds a vertex or drops one.
-    drops = (jnp.diff(steps, prepend=steps[:1]) - jnp.diff(sizes, prepend=sizes[:1])) // 2
-    norms = flagged(norms, result.status).astype(dtype)
-    return Trace(norms, sizes, drops, count, delivered(result, dtype, solver))
+    outcome, (columns, count) = loop.run_observed(source, start, limits, log, observe)
+    return answer_of(problem, source.points, outcome), columns, count

@@ -12,8 +12,8 @@ from jax.sharding import PartitionSpec
 
 from asm_jax._batching.collect import Batch, collecting
 from asm_jax._batching.devices import Place, mesh_of, unseen_devices
-from asm_jax._batching.schedule import Schedule
-from asm_jax._control import varying
+from asm_jax._batching.schedule import Schedule, Stage
+from asm_jax._control import compiled, varying
 
 Plan = Callable[[Batch, Place], Any]
 
@@ -28,6 +28,19 @@ def dispatch(
 
     like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), like)
     return collecting(partial(_on_each_shard, scheduled, like))(jax.lax.stop_gradient(problem))
+
+
+def in_lock_step(solve: Callable[[Any], Any], problem: Any, batch_size: int | None) -> Any:
+    """`solve(problem)`, whose batch advances all at once unless there is a `batch_size`.
+
+    As with `dispatch`, it has no derivative, and other transformations see it as one operation.
+    """
+    solve, problem = jax.jit(solve), jax.lax.stop_gradient(problem)
+    traced = solve.trace(problem)
+    if traced.jaxpr.effects:  # A caller's function may print or check, which JAX must see.
+        return solve(problem)
+    stage = Stage(solve, batch_size or 2**62)
+    return dispatch(lambda schedule: schedule.run(stage), problem, traced.out_info, batch_size)
 
 
 def _on_each_shard(plan: Plan, like: Any, batch: Batch) -> Any:
@@ -82,15 +95,15 @@ def _lowering(cpu: bool) -> Any:
     return mlir.lower_fun(lambda *arrays, run, count: run(cpu, *arrays), multiple_results=True)
 
 
-def _at_once(*arrays: Any, **settings: Any) -> Any:
-    with jax.disable_jit(False):
-        return jax.jit(partial(_batch_p.bind, **settings))(*arrays)
+@compiled(0, 1)
+def _at_once(run: Any, count: int, *arrays: Any) -> Any:
+    return _batch_p.bind(*arrays, run=run, count=count)
 
 
 # Its first `count` operands only give the results their types.
 _batch_p = Primitive("asm_jax_batch")
 _batch_p.multiple_results = True
-_batch_p.def_impl(_at_once)
+_batch_p.def_impl(lambda *arrays, run, count: _at_once(run, count, *arrays))
 _batch_p.def_abstract_eval(lambda *types, run, count: types[:count])
 mlir.register_lowering(_batch_p, _lowering(cpu=False))
 mlir.register_lowering(_batch_p, _lowering(cpu=True), platform="cpu")

@@ -69,7 +69,7 @@ def _marked(function: Callable[[Any], Any], argument: Any) -> Any:
 
 def _reduction(equation: Any, x: Array) -> Array:
     name, axes = equation.primitive.name, equation.params["axes"]
-    if x.ndim == 2 and name == "reduce_sum" and len(axes) == 1:
+    if x.ndim == 2 and name == "reduce_sum" and len(axes) == 1 and x.dtype.kind == "f":
         rows = x if axes == (1,) else x.T
         return _times(rows, jnp.ones(rows.shape[1], x.dtype))
     return in_one_loop(name, x, axes) if x.size > 32 else as_written(equation, x)

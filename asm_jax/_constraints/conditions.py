@@ -71,6 +71,18 @@ def defects(program: Program, reduction: Reduction, x: Array, multipliers: Array
     return Defects(force, heights, unmet, of_equalities, span, far, tilt, error, gap)
 
 
+def tight(
+    program: Program, reduction: Reduction, x: Array, multipliers: Array
+) -> tuple[Array, Array]:
+    """Which rows are at their upper side to rounding error, and which at their lower."""
+    found, noise = defects(program, reduction, x, multipliers), tolerance.TIED * tolerance.eps(x)
+
+    def at(sides: Array) -> Array:
+        return jnp.abs(found.heights - sides) <= noise * (found.spans + finite_or_zero(abs(sides)))
+
+    return at(program.upper), at(program.floors)
+
+
 def _terms(norm: Norm, multipliers: Array, of_equalities: Array | None) -> Array:
     return dot(jnp.abs(joined(multipliers, of_equalities)), joined(norm.rows, norm.equalities))
 

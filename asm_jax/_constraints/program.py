@@ -42,6 +42,13 @@ class Program(NamedTuple):
         """The lower side of each row whose sign is negative, and the upper side of the others."""
         return jnp.where(signs < 0, self.floors, self.upper)
 
+    def nearer_sides(self, x: Array, multipliers: Array) -> Array:
+        """The side that each row's multiplier is for, or without one the side nearer `x`."""
+        if self.lower is None:
+            return self.upper
+        low = jnp.pad(x - self.lower < self.upper[-len(x) :] - x, (self.inequalities, 0))
+        return jnp.where((multipliers < 0) | (multipliers == 0) & low, self.floors, self.upper)
+
     def curved(self, x: Array) -> Array:
         return x if self.P is None else matmul(self.P, x)
 

@@ -1,7 +1,8 @@
 """Cholesky's factor of a Gram matrix, which may be singular, and its inverse if it is not."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,11 @@ from jax import Array
 from asm_jax._arrays import argmax, dot, matmul, nonzero, positions, put, take
 from asm_jax._batching.dispatch import dispatch
 from asm_jax._batching.schedule import Schedule
-from asm_jax._control import anywhere, repeat
+from asm_jax._control import anywhere, repeat, select, when
 from asm_jax._method import tolerance
+from asm_jax._problem import Objective
+
+T = TypeVar("T", bound=Objective)
 
 # A squared height within this many rounding errors of its point's squared length is noise.
 NOISE = 8
@@ -23,6 +27,24 @@ def cholesky(gram: Array, batch_size: int | None = None) -> Array:
     Column i is the direction that point i adds to those before it, or 0 if it adds none.
     """
     return _batched(_cholesky, gram, gram, batch_size)
+
+
+def with_own_factor(objective: T) -> tuple[T, Array]:
+    """With a factor of its own if the shared one does not fit, and whether it fits now."""
+    if objective.factored is None or objective.factored.fits is None:
+        return objective, jnp.bool_(True)
+    gram, fits, rows, rounding = objective.factored
+    assert rows is not None
+
+    def refactorised(shared: tuple[Array, Array]) -> tuple[Array, Array]:
+        own = jnp.where(rows[:, None] & rows[None], gram, 0)
+        scale = nonzero(jnp.max(jnp.abs(own)))
+        points = _cholesky(own / scale)
+        misfit = jnp.max(jnp.abs(own / scale - matmul(points, points.T)))
+        return select(fits, shared, (points * jnp.sqrt(scale), misfit <= rounding))
+
+    points, fitting = when(anywhere(~fits), refactorised, (objective.points, fits))
+    return dataclasses.replace(objective, points=points), fitting
 
 
 def inverse_factor(matrix: Array, size: Array, batch_size: int | None) -> tuple[Array, Array]:

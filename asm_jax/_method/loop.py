@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from asm_jax._arrays import matmul, nonzero, norm, total
-from asm_jax._control import anywhere, repeat
+from asm_jax._control import anywhere, repeat, select
 from asm_jax._method import basis as bases
 from asm_jax._method import tolerance
 from asm_jax._method.source import Candidates, Frame, Mixture, Source
@@ -50,19 +50,20 @@ def run(
     narrow: Narrow | None = None,
 ) -> Outcome:
     """Solve from `start`, which took `steps` to find."""
-    return run_observed(source, start, limits, steps, lambda log, *_: log, None, narrow)[0]
+    return run_observed(source, start, limits, None, steps=steps, narrow=narrow)[0]
 
 
 def run_observed(
     source: Source,
     start: Mixture,
     limits: Limits,
-    steps: Array | int,
-    observe: Callable[[Log, State, State], Log],
     log: Log,
+    after_step: Callable[[Log, State, State], Log] = lambda log, *_: log,
+    at_end: Callable[[Log, State], Log] = lambda log, _: log,
+    steps: Array | int = 0,
     narrow: Narrow | None = None,
 ) -> tuple[Outcome, Log]:
-    """`run`, while `observe` updates a log from the states before and after each step."""
+    """`run`, with a log that sees the states before and after each step, and the last one."""
 
     def running(carry: tuple[State, Log]) -> Array:
         return anywhere(carry[0].running)
@@ -71,7 +72,7 @@ def run_observed(
         def take_step(carry: tuple[State, Log]) -> tuple[State, Log]:
             state, log = carry
             after = advance(candidates, state, limits)
-            return after, observe(log, state, after)
+            return after, after_step(log, state, after)
 
         return repeat(running, take_step, carry)
 
@@ -90,11 +91,9 @@ def run_observed(
         else:
             state, log = repeat(running, partial(one_round, narrow), inner)
         # Wear needs a step, so `max_steps` bounds the attempts that it ends.
-        return (
-            conclude(source, state, limits),
-            log,
-            failures + (~state.sight.worn).astype(jnp.int32),
-        )
+        failures += (~state.sight.worn).astype(jnp.int32)
+        after = conclude(source, state, limits), at_end(log, state), failures
+        return select(unfinished(carry), after, carry)
 
     def unfinished(carry: tuple[Outcome, Log, Array]) -> Array:
         outcome, _, failures = carry
@@ -108,7 +107,7 @@ def run_observed(
         jnp.asarray(steps, jnp.int32),
     )
     carry = (unsolved, log, jnp.int32(0))
-    return repeat(unfinished, attempt, carry, source)[:2]
+    return repeat(lambda carry: anywhere(unfinished(carry)), attempt, carry, source)[:2]
 
 
 def begin(source: Source, so_far: Outcome, running: Array, limits: Limits) -> State:

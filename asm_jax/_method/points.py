@@ -11,7 +11,7 @@ from asm_jax._method import basis as bases
 from asm_jax._method import loop, tolerance
 from asm_jax._method.source import Frame, Mixture, Vertex, prepend, usable
 from asm_jax._problem import Answer, Change, Objective, Problem, System
-from asm_jax._status import Status
+from asm_jax._status import Status, demoted
 
 # With costs, the lift is at least this many rounding errors of a vertex that they favour.
 BALANCE = 256
@@ -82,7 +82,7 @@ def point_list(problem: Problem) -> PointList:
     if problem.cost is not None:
         loss = loss * loss / 2 + problem.cost
     centre = argmax(jnp.where(problem.kept, -loss, -jnp.inf))
-    seen = _seen_from(problem, centre, problem.target - take(problem.points, centre))
+    seen = seen_from(problem, centre, problem.target - take(problem.points, centre))
     radii, reach = _radii(seen, problem.kept), _with_ridge(seen, length(seen.target))
     if seen.cost is not None:
         # How far the costs alone would pull the point toward each vertex.
@@ -93,7 +93,7 @@ def point_list(problem: Problem) -> PointList:
     return _lifted(seen, problem.kept, centre, _lift(radii, reach))
 
 
-def _seen_from(objective: Objective, centre: Array, query: Array) -> Objective:
+def seen_from(objective: Objective, centre: Array, query: Array) -> Objective:
     """With the vertex `centre` as the origin of space and of the costs."""
     points, cost = objective.points, objective.cost
     cost = None if cost is None else cost - take(cost, centre)
@@ -156,18 +156,27 @@ def answer_of(problem: Problem, source: PointList, outcome: loop.Outcome) -> Ans
     return Answer(weights, point, residual, source.frame.unit, status, steps)
 
 
+def on_face(objective: Objective, kept: Array, centre: Array, lift: Array | None) -> PointList:
+    """Unit rows for the directions within a face, seen from its vertex `centre`.
+
+    The lift is at most `lift`, or without one the distance to the nearest vertex.
+    """
+    one = jnp.ones((), objective.points.dtype)
+    if objective.cone:
+        return _lifted(objective, kept, centre, None, one)
+    seen = seen_from(objective, centre, objective.target)
+    radii = _radii(seen, kept)
+    lift = jnp.min(jnp.where(radii > 0, radii, jnp.max(radii))) if lift is None else lift
+    return _lifted(seen, kept, centre, _lift(radii, lift), one)
+
+
 def solve_system(system: System, capacity: int) -> Change:
     """Step 1 of the method, once: a projection onto the directions within the face."""
-    centre, kept, one = argmax(system.base), system.kept, jnp.ones((), system.base.dtype)
-    if system.cone:
-        source = _lifted(system, kept, centre, None, one)
-    else:
-        seen = _seen_from(system, centre, system.target)
-        radii = _radii(seen, kept)
-        shortest = jnp.min(jnp.where(radii > 0, radii, jnp.max(radii)))
-        source = _lifted(seen, kept, centre, _lift(radii, shortest), one)
+    kept = system.kept
+    source = on_face(system, kept, argmax(system.base), None)
     basis, weights = bases.factorise(source, Mixture(positions(kept), system.base), capacity)
     goal = bases.target(basis, source.frame)
     weights, residual, _ = bases.project(basis, source.frame, jnp.zeros_like(weights), goal)
     change = source.record(Mixture(basis.vertices.label, weights / nonzero(basis.vertices.length)))
-    return Change(change.weights, residual[1 : len(source.frame.target)], source.status)
+    status = demoted(source.status, total(basis.held) == total(kept))
+    return Change(change.weights, residual[1 : len(source.frame.target)], status)

@@ -27,6 +27,9 @@ FRESH = 16.0
 ACCEPTED = 32.0
 """The final check. It is above `DEPENDENT`, so that a vertex refused as dependent passes it."""
 
+TIED = 32.0
+"""A reduced cost this small may be zero. The final check allows as much on the other side."""
+
 
 def eps(x: Array) -> float:
     return float(jnp.finfo(x.dtype).eps)

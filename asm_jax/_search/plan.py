@@ -15,17 +15,18 @@ from asm_jax._constraints import guess as program_guess
 from asm_jax._constraints import rounds
 from asm_jax._constraints.program import Optimum, Program
 from asm_jax._constraints.reduction import Reduction
+from asm_jax._linear.cholesky import with_own_factor
 from asm_jax._linear.wide import gram_of
-from asm_jax._method import pairs, points, shortlist
+from asm_jax._method import pairs, points, shortlist, ties
 from asm_jax._method.loop import Limits, Outcome
 from asm_jax._method.pairs import Hull
 from asm_jax._method.source import Mixture
-from asm_jax._problem import Answer, Change, Problem, System
+from asm_jax._problem import Answer, Change, Face, Problem, System, Ties
 from asm_jax._search import pivoting
 from asm_jax._search.certify import certify, certify_change
 from asm_jax._search.gram import quadratic
 from asm_jax._search.tableau import STRIDE
-from asm_jax._status import Status
+from asm_jax._status import Status, demoted
 
 # A guess is faster than the method up to this many vertices for each slot.
 GUESS_RATIO = 6
@@ -93,6 +94,36 @@ def search_pair(a: Hull, b: Hull, warm: Mixture | None, limits: Limits) -> tuple
     return dispatch(plan, (a, b, warm), like, limits.batch_size)
 
 
+def whole_face(suspects: Ties, limits: Limits) -> Face:
+    """The face of a list of points. A problem with no ties to look into costs nothing."""
+    (m, n), slots = suspects.problem.points.shape, suspects.problem.full_face
+    basis = Face(suspects.weights > 0, _unless(suspects.open))
+    return _completed(_whole_face, suspects, basis, (m, n, n, min(m, slots)), limits)
+
+
+def whole_face_of_pair(
+    a: Hull, b: Hull, basis: Mixture, residual: Array, tied: Array, limits: Limits
+) -> pairs.PairFace:
+    """Likewise for two hulls, if more of their vertices are `tied` than the basis spans."""
+    (m, n), face = a.points.shape, pairs.PairFace(basis.labels, basis.weights > 0, _unless(tied))
+    shape = m + len(b.points), n, n, limits.capacity
+    return _completed(_whole_face_of_pair, (a, b, basis, residual, tied), face, shape, limits)
+
+
+def _unless(open: Array) -> Array:
+    return demoted(jnp.int32(Status.SUCCESS), ~open)
+
+
+def _completed(complete: Any, given: Any, face: Any, shape: tuple[int, ...], limits: Limits) -> Any:
+    """`face`, or `complete(given)` if its status is not `SUCCESS`."""
+
+    def plan(schedule: Schedule) -> Any:
+        kept = Stage(lambda both: both[1], 2**62)
+        return schedule.run(kept, _by_method(schedule, _once(complete), *shape))
+
+    return dispatch(plan, (given, face), face, limits.batch_size)
+
+
 def search_program(
     program: Program, reduction: Reduction, hint: Array | None, status: Array, limits: Limits
 ) -> Optimum:
@@ -140,6 +171,11 @@ def _plan(limits: Limits, schedule: Schedule) -> Any:
         return schedule.run(schedule.in_lock_step(_once(_shortlisted, limits), 2 * m * n))
     shared = schedule.batch.sharers(objective.points) >= SHARERS
     large = m * slots > CACHED
+    if limits.cramped and isinstance(objective, System):
+        # A face may need more slots than its basis did, but no more numbers than the points.
+        roomy = limits._replace(capacity=max(slots, min(m, objective.full_face)))
+        finish = _by_method(schedule, _once(_finish, roomy), m, n, n, roomy.capacity)
+        return schedule.run(by_method(_method), finish)
     if limits.cramped or not 1 < m <= (FOLDED_GUESS_RATIO if large else GUESS_RATIO) * slots:
         return schedule.run(by_method(_method))
     if shared and _is_mostly_products(m, n) and schedule.batch.size >= CPU_PROBLEMS:
@@ -215,17 +251,21 @@ def _guess(limits: Limits, layout: pivoting.Layout, given: Any) -> Answer | Chan
     objective, hint, matrix = given
     form, rtol = quadratic(objective, matrix), limits.rtol
     if isinstance(objective, System):
-        return certify_change(objective, form, pivoting.loaded(objective, form, layout), rtol)
-    max_steps = min(limits.max_steps, PIVOTS * limits.capacity)
-    guess = pivoting.guess(objective, hint, form, max_steps, layout)
-    return certify(objective, form, guess.tableau, guess.steps, rtol)
+        found = certify_change(objective, form, pivoting.loaded(objective, form, layout), rtol)
+    else:
+        max_steps = min(limits.max_steps, PIVOTS * limits.capacity)
+        guess = pivoting.guess(objective, hint, form, max_steps, layout)
+        found = certify(objective, form, guess.tableau, guess.steps, rtol)
+    fits = objective.factored and objective.factored.fits
+    return found if fits is None else found._replace(status=demoted(found.status, fits))
 
 
 def _method(limits: Limits, given: Given, steps: Array | int = 0) -> Answer | Change:
-    objective, hint = given
+    (objective, fits), hint = with_own_factor(given[0]), given[1]
     if isinstance(objective, System):
         return points.solve_system(objective, limits.capacity)
-    return points.solve(objective, hint, limits, steps)
+    answer = points.solve(objective, hint, limits, steps)
+    return answer._replace(status=demoted(answer.status, fits))
 
 
 def _finish(limits: Limits, failure: tuple[Given, Answer | Change]) -> Answer | Change:
@@ -241,6 +281,15 @@ def _shortlisted(limits: Limits, given: tuple[Problem, Array | None]) -> Answer:
 
 def _pair(limits: Limits, given: tuple[Hull, Hull, Mixture | None]) -> tuple[Outcome, Array]:
     return pairs.solve(given[:2], given[2], limits)
+
+
+def _whole_face(failure: tuple[tuple[Ties, Face], Face]) -> Face:
+    suspects = failure[0][0]
+    return ties.whole_face(suspects._replace(problem=with_own_factor(suspects.problem)[0]))
+
+
+def _whole_face_of_pair(failure: tuple[Any, pairs.PairFace]) -> pairs.PairFace:
+    return pairs.whole_face(*failure[0][0])
 
 
 def _guess_program(limits: Limits, layout: pivoting.Layout, given: Any) -> Optimum:

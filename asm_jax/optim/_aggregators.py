@@ -1,5 +1,7 @@
 """The three aggregators. Each is a rule from the tasks' geometry to a weight for each task."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable
 from functools import partial
@@ -14,14 +16,14 @@ from jax.typing import ArrayLike
 
 from asm_jax._api.conversion import array
 from asm_jax._api.placement import on_their_mesh
-from asm_jax._api.points import min_norm_point, project
-from asm_jax._api.results import Solution
 from asm_jax._api.solver import DEFAULT, Solver, checked
 from asm_jax._api.throwing import raising
 from asm_jax._arrays import length, matmul, nonzero, outer, total
+from asm_jax._control import compiled
+from asm_jax._problem import Problem
 from asm_jax.optim import _gradients
 from asm_jax.optim._cagrad import cagrad_weights
-from asm_jax.optim._tasks import Tasks, orthonormalised
+from asm_jax.optim._tasks import Tasks, face_of, nearest, orthonormalised
 
 # From the tasks, a solver and any settings, to the weights on the tasks' rows and a status.
 Rule = Callable[..., tuple[Array, Array]]
@@ -95,8 +97,8 @@ def _mgda(tasks: Tasks, solver: Solver) -> tuple[Array, Array]:
     least, eps = jnp.min(tasks.sizes), float(jnp.finfo(tasks.sizes.dtype).eps)
     # Beside the shortest gradient, any that is this much longer might as well be a ray.
     lengths = jnp.minimum(tasks.sizes / least, eps**-3)
-    solution = min_norm_point(tasks.rows * lengths[:, None], solver=solver)
-    return least * _on_rows(tasks, lengths, solution), solution.status
+    weights, status = _on_rows(tasks, lengths, Problem(tasks.rows * lengths[:, None]), solver)
+    return least * weights, status
 
 
 def _normalised_mgda(tasks: Tasks, solver: Solver) -> tuple[Array, Array]:
@@ -106,19 +108,21 @@ def _normalised_mgda(tasks: Tasks, solver: Solver) -> tuple[Array, Array]:
     chords = rows - rows[:1]
     excess = matmul(chords, rows[0]) + length(chords) ** 2 / 2
     chords -= outer(jnp.where(length(rows) > 0, excess, 0), rows[0])
-    solution = project(-rows[0], chords, solver=solver)
     factors = nonzero(jnp.diagonal(tasks.gram)) ** -0.5
     units = tasks._replace(rows=rows, gram=tasks.gram * outer(factors, factors), sizes=ones)
-    return factors * _on_rows(units, ones, solution), solution.status
+    weights, status = _on_rows(units, ones, Problem(chords, -rows[0]), solver)
+    return factors * weights, status
 
 
-def _on_rows(tasks: Tasks, lengths: Array, solution: Solution) -> Array:
+def _on_rows(tasks: Tasks, lengths: Array, problem: Problem, solver: Solver) -> tuple[Array, Array]:
     """The min-norm point of the rows times `lengths`, as differentiable weights on the rows."""
-    known, heights = solution.weights * lengths, 1 / lengths
-    weights = tasks.lifted(heights).solve(known > 0, (1 + solution.distance**2) * heights, known)
+    answer = nearest(problem, solver)
+    face, distance = face_of(problem, answer, solver, tasks.gram), length(answer.residual)
+    known, heights = answer.weights * lengths, 1 / lengths
+    weights = tasks.lifted(heights).solve(face, (1 + distance**2) * heights, known)
     # Inside a face that fills the space the direction stays 0, however fast the weights move.
-    inside = (solution.distance == 0) & (total(known > 0) > tasks.parameters)
-    return jnp.where(inside, 0, weights / matmul(weights, heights))
+    inside = (distance == 0) & (total(face) > tasks.parameters)
+    return jnp.where(inside, 0, weights / matmul(weights, heights)), answer.status
 
 
 def _upgrad(tasks: Tasks, solver: Solver) -> tuple[Array, Array]:
@@ -145,7 +149,7 @@ def _aggregator(
     return optax.GradientTransformationExtraArgs(lambda params: optax.EmptyState(), update)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@compiled(0, 1)
 def _direction(rule: Rule, solver: Solver, gradients: Any, settings: Any) -> Any:
     if not jax.tree.leaves(gradients):
         return gradients

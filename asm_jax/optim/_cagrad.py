@@ -11,11 +11,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from asm_jax._api.points import project
 from asm_jax._api.solver import Solver
 from asm_jax._arrays import argmax, length, matmul, nonzero, take
 from asm_jax._control import varying
-from asm_jax.optim._tasks import Tasks, orthonormalised
+from asm_jax._problem import Answer, Problem
+from asm_jax.optim._tasks import Tasks, face_of, nearest, orthonormalised
 
 # A min-norm point within this many rounding errors of 0 has no direction to speak of.
 VANISHED = 256
@@ -33,7 +33,8 @@ class _Search(NamedTuple):
     high: Array
     stationary: Array  # Whether the hull holds the origin.
     step: Array  # The weights of p(s)/s on the rows, at the last s.
-    status: Array
+    last: Answer
+    status: Array  # The worst of all the solves.
 
 
 def cagrad_weights(tasks: Tasks, solver: Solver, c: Array) -> tuple[Array, Array]:
@@ -53,10 +54,15 @@ def cagrad_weights(tasks: Tasks, solver: Solver, c: Array) -> tuple[Array, Array
     )
     rootless = search.stationary & within | (radius == 0)
 
-    on_hull = _on_sphere(tasks, lengths, mean, c, jnp.where(rootless, 0, search.step))
+    face = face_of(Problem(tasks.rows * lengths[:, None]), search.last, solver, (tasks.gram, c))
+    on_hull = _on_sphere(
+        tasks, lengths, mean, c, face & ~rootless, jnp.where(rootless, 0, search.step)
+    )
     step = jnp.where(radius == 0, 0, jnp.where(rootless, on_cone, on_hull))
     weights = jnp.where(c >= 0, unit * (mean + step), jnp.nan)
-    return weights, jnp.where(rootless, cone_status, search.status)
+    return weights, jnp.maximum(
+        search.status, jnp.where(search.stationary | rootless, cone_status, 0)
+    )
 
 
 def _bisect(rows: Array, lengths: Array, mean: Array, c: Array, solver: Solver) -> _Search:
@@ -67,7 +73,8 @@ def _bisect(rows: Array, lengths: Array, mean: Array, c: Array, solver: Solver) 
     def halve(index: Array, search: _Search) -> _Search:
         middle = jnp.sqrt(search.low) * jnp.sqrt(search.high)
         s = jnp.where(index == 0, 0, middle)
-        solution = project(-s * mean, points, solver=solver)
+        solution = nearest(Problem(points, -s * mean), solver)
+        assert solution.point is not None
         size, rounding = length(solution.point), limits.eps * matmul(solution.weights, sizes)
         stationary = jnp.where(index == 0, size <= VANISHED * rounding, search.stationary)
         # Around the origin ‖p(s)‖/s is level, and of two s that tie the larger is more accurate.
@@ -82,13 +89,14 @@ def _bisect(rows: Array, lengths: Array, mean: Array, c: Array, solver: Solver) 
         small = jnp.where((c >= WIDE) & sound & ~stationary, excess > 0, small)
         low = jnp.where(small & (index > 0), s, search.low)
         high = jnp.where(small | (index == 0), search.high, s)
-        return _Search(
-            low, high, stationary, solution.weights * (lengths / middle), solution.status
-        )
+        step, status = solution.weights * (lengths / middle), solution.status
+        return _Search(low, high, stationary, step, solution, jnp.maximum(search.status, status))
 
     low = jnp.maximum(limits.eps * jnp.min(lengths) / radius, limits.tiny)
     high = jnp.minimum(nonzero(jnp.max(sizes)) / radius, limits.max)
-    start = _Search(low, high, jnp.bool_(False), jnp.zeros_like(lengths), jnp.int32(0))
+    zeros, zero = jnp.zeros_like(lengths), jnp.int32(0)
+    blank = Answer(zeros, zeros, zeros, zeros[0], zero, zero)
+    start = _Search(low, high, jnp.bool_(False), zeros, blank, zero)
     return lax.fori_loop(0, limits.nmant + 10, halve, varying(start, (points, radius)))
 
 
@@ -99,13 +107,14 @@ def _heights(points: Array, face: Array, vectors: Array) -> Array:
     return length(vectors - matmul(matmul(vectors, axes.T), axes))
 
 
-def _on_sphere(tasks: Tasks, lengths: Array, mean: Array, c: Array, known: Array) -> Array:
+def _on_sphere(
+    tasks: Tasks, lengths: Array, mean: Array, c: Array, face: Array, known: Array
+) -> Array:
     """The `known` step, with its derivatives.
 
-    The steps that help the tasks of its face alike form a line, and it stays where that line
+    The steps that help the tasks of its `face` alike form a line, and it stays where that line
     meets the sphere.
     """
-    face = known > 0
     heights = jnp.where(face, jnp.min(jnp.where(face, lengths, 1)) / lengths, 0)
     lifted = tasks.lifted(heights)
     step = lifted.solve(face, -matmul(tasks.gram, mean), known)

@@ -9,9 +9,9 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from asm_jax._api.conversion import array, common_dtype, working_dtype
-from asm_jax._arrays import matmul, nonzero, outer
+from asm_jax._arrays import flushed, matmul, nonzero, outer
 from asm_jax._batching.devices import on_one_cpu
-from asm_jax._known import carrying
+from asm_jax._implicit import carrying
 from asm_jax._linear.cholesky import cholesky
 from asm_jax._linear.wide import Recipe, gram_of, is_wide, scaled
 from asm_jax.optim._tasks import Tasks
@@ -57,7 +57,7 @@ def shrink(leaves: list[Array], batch_size: int | None) -> Tasks:
 
     def by_peaks() -> tuple[Array, Array]:
         peaks = [jnp.max(jnp.abs(x), tuple(range(1, x.ndim)), initial=0) for x in fixed]
-        sizes = jnp.max(jnp.stack([x.astype(dtype) for x in peaks]), 0)
+        sizes = flushed(jnp.max(jnp.stack([x.astype(dtype) for x in peaks]), 0))
         return _gram(fixed, dtype, False, Recipe(1 / nonzero(sizes))), sizes
 
     plain = _gram(fixed, dtype, kernel)

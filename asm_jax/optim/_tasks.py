@@ -1,16 +1,21 @@
 """Task gradients as short rows, and how the weights on a face of them move."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from asm_jax._api.points import project_cone
+from asm_jax._api.points import checked_answer, limits_for
+from asm_jax._api.results import flagged
 from asm_jax._api.solver import Solver
 from asm_jax._arrays import length, matmul, nonzero, outer
 from asm_jax._control import select, varying
-from asm_jax._known import carrying, linear_solve
+from asm_jax._implicit import Linear, carrying, implicit, linear_solve, when_differentiated
+from asm_jax._method.ties import suspected
 from asm_jax._method.tolerance import DEPENDENT
+from asm_jax._problem import Answer, Problem
+from asm_jax._search.plan import whole_face
 
 
 class Tasks(NamedTuple):
@@ -38,26 +43,50 @@ class Tasks(NamedTuple):
     def onto_cone(self, query: Array, solver: Solver) -> tuple[Array, Array, Array]:
         """The weights, the distance and the status of the projection of the combination `query`."""
         point, eps = matmul(query, self.rows), float(jnp.finfo(self.rows.dtype).eps)
-        plain = project_cone(point, self.rows, solver=solver)
+        problem = Problem(self.rows, point, cone=True)
+        plain = nearest(problem, solver)
         # Rows that cancel to all but rounding error take weights whose own rounding would harm a
         # task. This ridge has them cancel exactly.
-        damped = project_cone(point, self.rows, ridge=eps / 8, solver=solver)
+        ridge = jnp.asarray(eps / 8, point.dtype)
+        damped = nearest(Problem(self.rows, point, ridge, cone=True), solver)
         wild = matmul(plain.weights, length(self.rows)) > eps**-0.75 * length(point)
         found = select(wild, damped, plain)
-        weights = self.solve(found.weights > 0, matmul(self.gram, query), found.weights)
-        return weights, found.distance, found.status
+        face = face_of(problem, found, solver, self.gram)
+        weights = self.solve(face, matmul(self.gram, query), found.weights)
+        return weights, length(found.residual), found.status
 
     def solve(self, face: Array, side: Array, known: Array | None = None) -> Array:
         """The weights on `face` with `gram @ weights = side` there, which may be `known`."""
+        system = face, self.rows, self.gram
+        if known is not None:
+            return implicit(known, side, system, _apply, _inverse)
+        return linear_solve(partial(_apply, system), _inverse(system), varying(side, system))
 
-        def apply(weights: Array) -> Array:
-            return jnp.where(face, matmul(self.gram, jnp.where(face, weights, 0)), 0)
 
-        def invert(side: Array) -> Array:
-            _, transform = orthonormalised(jnp.where(face[:, None], self.rows, 0))
-            return matmul(matmul(transform, jnp.where(face, side, 0)), transform)
+def _apply(system: tuple[Array, Array, Array], weights: Array) -> Array:
+    face, _, gram = system
+    return jnp.where(face, matmul(gram, jnp.where(face, weights, 0)), 0)
 
-        return linear_solve(apply, invert, varying(side, (face, self.rows, self.gram)), known)
+
+def _inverse(system: tuple[Array, Array, Array]) -> Linear:
+    face, rows, _ = system
+    _, transform = orthonormalised(jnp.where(face[:, None], rows, 0))
+    return lambda side: matmul(matmul(transform, jnp.where(face, side, 0)), transform)
+
+
+def nearest(problem: Problem, solver: Solver) -> Answer:
+    """With NaN for weights if the problem is not finite."""
+    answer = checked_answer(problem, None, limits_for(problem, solver), problem.points.dtype)
+    return answer._replace(weights=flagged(answer.weights, answer.status))
+
+
+def face_of(problem: Problem, answer: Answer, solver: Solver, variables: Any) -> Array:
+    """The answer's basis, or its whole face wherever the `variables` are differentiated."""
+
+    def whole(_: Array, given: Any) -> Array:
+        return whole_face(suspected(*given[:2]), limits_for(given[0], solver)).mask
+
+    return when_differentiated(answer.weights > 0, (problem, answer, variables), whole)
 
 
 def orthonormalised(rows: Array) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ import sys
 
 from tqdm import tqdm
 
+from tests.stress.faces import FAMILIES
 from tests.stress.jobs import jobs, run
 
 
@@ -24,7 +25,7 @@ def main():
     tally = collections.defaultdict(collections.Counter)
     with multiprocessing.get_context("spawn").Pool() as pool:
         for job, verdicts in tqdm(pool.imap_unordered(run, chosen), total=len(chosen)):
-            name = job.function + (", large" if job.style == "large" else "")
+            name = job.function + (", large" if job.style in ("large", *FAMILIES) else "")
             for verdict in verdicts:
                 tally[name, job.dtype][verdict.outcome] += 1
                 if verdict.outcome.endswith("wrong"):

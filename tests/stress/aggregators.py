@@ -9,8 +9,8 @@ from gmpy2 import mpq
 from asm_jax import optim
 from tests import exact
 from tests.judge import norm
-from tests.stress.sets import cone_weights, kept, terms
-from tests.stress.trial import Subject, Truth, shaken_gram
+from tests.stress.sets import cone_weights, terms
+from tests.stress.trial import Subject, Truth, shaken_gram, sheared
 
 VANISHED = 256  # The rounding errors within which the manual has CAGrad's gradients cancel.
 
@@ -88,12 +88,7 @@ def _foot(rows):
     return exact.solve_linear(bordered, np.array([0] * len(rows) + [1], object))[:-1] @ rows
 
 
-def _used(solution, gradient, data):
-    """MGDA returns no weights, but its derivative shows the face."""
-    return {"mask": gradient[0].any(1)} if gradient[0].any() else {}
-
-
-def subject(make, reference, radii=(), face=None):
+def subject(make, reference, radii=(), keeping_ties=sheared):
     def draw(rng, query, points, dtype):
         gradients = points - query if rng.random() < 0.25 else points
         return [gradients, rng.choice(radii)] if radii else [gradients], {}
@@ -104,14 +99,16 @@ def subject(make, reference, radii=(), face=None):
         return jnp.concatenate([tree["a"][None], tree["b"]]), None
 
     def truth(data, extras, solution, eps):
-        return reference(kept(extras, data[0]), eps, *data[1:])
+        return reference(data[0], eps, *data[1:])
 
-    return Subject(draw, call, truth, shake_slopes=shaken_gram, face=face)
+    return Subject(draw, call, truth, shake_slopes=shaken_gram, keeping_ties=keeping_ties)
 
 
 SUBJECTS = {
-    ("mgda", "plain"): subject(optim.mgda, mgda, face=_used),
-    ("mgda", "normalised"): subject(partial(optim.mgda, True), normalised, face=_used),
+    ("mgda", "plain"): subject(optim.mgda, mgda),
+    ("mgda", "normalised"): subject(
+        partial(optim.mgda, True), normalised, (), partial(sheared, skew=True)
+    ),
     ("cagrad", "plain"): subject(optim.cagrad, cagrad, (0, 0.25, 0.5, 0.5, 1, 1.5, 4)),
     ("upgrad", "plain"): subject(optim.upgrad, upgrad),
 }

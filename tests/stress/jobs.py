@@ -9,7 +9,7 @@ import numpy as np
 
 import asm_jax
 from tests import judge, kinds
-from tests.stress import SUBJECTS, programs, trial
+from tests.stress import SUBJECTS, faces, programs, trial
 
 # Compiling costs more than judging, so each subject takes a few of these in turn, and the seed
 # moves them on. Each comes with its share of the problems: exact answers for large ones are slow.
@@ -24,6 +24,13 @@ LARGE = [
     (10, 70000), (5000, 8),
 ]  # fmt: skip
 PROGRAMS = [(6, 3), (4, 2), (8, 4), (3, 5), (5, 3)]
+# The dimensions of the families in closed form. Some take too long, or too much memory, beyond.
+FACES = [50, 100, 200]
+LARGEST = {
+    ("project_oracle", "ranking"): 50,
+    ("project_oracle", "birkhoff"): 100,
+    ("simplex_qp", "inside"): 50,
+}
 
 
 class Job(NamedTuple):
@@ -45,13 +52,16 @@ def jobs(count, seed):
     sizes = itertools.islice(itertools.cycle(BATCH_SIZES), seed, None)
     for turn, (key, dtype) in enumerate(itertools.product(SUBJECTS, judge.TOLERANCE), seed):
         for shapes, share in zip((SMALL, MEDIUM), SHARES, strict=True):
-            each = int(np.ceil(count * share / styles[key[0]] / len(kinds.KINDS)))
+            each = int(np.ceil(count * share / styles[key[0]] / len(trial.KINDS)))
             m, n = shapes[turn % len(shapes)]
             m = min(m, FULLEST) if key[0] in ("simplex_qp", "upgrad") or key[1] == "ridged" else m
             yield Job(*key, dtype, (m, n), each, seed, next(sizes))
     for turn, (key, dtype) in enumerate(itertools.product(programs.STYLES, judge.TOLERANCE), seed):
         each = int(np.ceil(count / 3 / len(programs.KINDS)))
         yield Job(*key, dtype, PROGRAMS[turn % len(PROGRAMS)], each, seed, next(sizes))
+    for turn, (key, dtype) in enumerate(itertools.product(faces.PAIRINGS, judge.TOLERANCE), seed):
+        n = min(FACES[turn % len(FACES)], LARGEST.get(key, np.inf))
+        yield Job(*key, dtype, (0, n), int(np.ceil(count / 1000)), seed, next(sizes))
     for shape, dtype in itertools.product(RARE + LARGE, judge.TOLERANCE):
         each = int(np.ceil(count / 10_000)) * (1 if shape in LARGE else 2)
         style = "large" if shape in LARGE else "plain"
@@ -73,6 +83,9 @@ def run(job):
     jax.config.update("jax_enable_x64", job.dtype == "float64")
     if job.style == "large":
         verdicts = list(by_conditions(job))
+    elif job.style in faces.FAMILIES:
+        settings = job.shape[1], job.each, job.dtype, job.seed, job.batch_size
+        verdicts = faces.run(job.function, job.style, *settings)
     elif (job.function, job.style) in programs.STYLES:
         settings = job.shape, job.each, job.dtype, job.seed, job.batch_size
         verdicts = programs.run(job.function, job.style, *settings)

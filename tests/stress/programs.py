@@ -1,5 +1,7 @@
 """The functions under linear constraints, on awkward sets."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -89,6 +91,7 @@ def draw(rng, kind, function, style, m, n, dtype):
     G, heights = kind(rng, m, n, float(np.finfo(dtype).eps))
     units = 2.0 ** (rng.integers(-20, 21, m) * rng.integers(2))
     free = centre + rng.choice([0.01, 1, 3, 100]) * rng.standard_normal(n)
+    free = np.round(free) if rng.random() < 0.25 else free
     data = {"G": units[:, None] * G, "h": units * (G @ centre + heights)}
     if function == "solve_qp":
         turn = kinds.rotation(rng, n) if rng.random() < 0.7 else np.eye(n)
@@ -238,29 +241,40 @@ class Case:
         if self.truth is None:
             return "sensitive", ""
         direction = direction_of(np.random.default_rng(1), self.data)
+        # Moving the objective alone keeps the rows' ties.
+        linear = "q" if "q" in self.data else "query"
+        alone = {name: 0 * x for name, x in direction.items()}
+        size = norm(self.data[linear]) or np.abs(self.data.get("P", 1)).max()
+        alone[linear] = size * trial.cotangent(self.truth)[::-1]
+        return trial.worst(
+            self.judge_along(gradient, direction), self.judge_along(gradient, alone, linear)
+        )
 
-        def slope(data, step):
+    def judge_along(self, gradient, direction, linear=None):
+        def slope(data, step=trial.STEP):
             here, there = optimum(data), optimum(moved(data, direction, step))
             if here is None or there is None:
                 return np.full(len(self.truth), np.inf)
             return exact.floats((there - here) / step)
 
-        truth = slope(self.data, trial.STEP)
+        truth, scale = slope(self.data), norm(exact.floats(self.truth)) + self.pull or 1.0
         # Where rounding the input can move the point further than its length, no slope is promised.
-        if not ROUNDINGS * self.eps * norm(truth) <= norm(exact.floats(self.truth)) + self.pull:
+        if not ROUNDINGS * self.eps * norm(truth) <= scale:
             return "sensitive", ""
         found = sum(np.sum(gradient[name] * direction[name]) for name in direction)
-        scale = norm(exact.floats(self.truth)) + self.pull + norm(truth)
-        rng, factor = np.random.default_rng(0), 4 * norm(trial.cotangent(truth))
+        rng, size = np.random.default_rng(0), mpq(ROUNDINGS * self.eps)
 
-        def moves():
-            yield factor * norm(slope(self.data, -trial.STEP) - truth)
-            for _ in range(trial.SHAKES):
-                shaken = moved(self.data, direction_of(rng, self.data), mpq(ROUNDINGS * self.eps))
-                yield factor * norm(slope(shaken, trial.STEP) - truth)
+        def nearby(shake):
+            return (slope(moved(self.data, shake(), size)) for _ in range(trial.SHAKES))
 
-        error = abs(found - trial.cotangent(truth) @ truth)
-        return trial.outcome_of(error, trial.SLOPE_TOLERANCE * self.tolerance * scale, moves())
+        def shift():
+            return direction | {linear: norm(direction[linear]) * rng.standard_normal(len(truth))}
+
+        slopes = [nearby(lambda: direction_of(rng, self.data)), nearby(shift) if linear else ()]
+        rows = [x[np.isfinite(x)] for x in (self.data["G"], self.data["h"])]
+        tied = linear is not None and trial.is_unrounded(*rows)
+        behind = partial(slope, self.data, -trial.STEP)
+        return trial.slope_outcome(found, self.tolerance, scale, tied, truth, behind, *slopes)
 
 
 def run(function, style, shape, each, dtype, seed=0, batch_size=None):

@@ -118,12 +118,7 @@ def projection(function, style):
             fine &= apart <= 3 * np.finfo(solution.weights.dtype).eps ** 0.5 * norm(query)
         return [np.concatenate([mixed, vector[n:]]) if fine else np.inf]
 
-    return Subject(draw, call, truth, others, face=_support)
-
-
-def _support(solution, gradient, data):
-    """The apex of a cone has no rows to keep."""
-    return {"mask": solution.weights > 0} if solution.weights.any() else {}
+    return Subject(draw, call, truth, others)
 
 
 def _beside(data, extras, solver):
@@ -250,11 +245,7 @@ def oracle(warm):
         fine = sound(solution.weights, solution.weights.dtype)
         return [np.append(mixed, vector[-1]) if fine else np.inf]
 
-    def support(solution, gradient, data):
-        held = solution.vertices[solution.weights > 0]
-        return {"mask": (data[0][:, None] == held).all(2).any(1)}
-
-    return Subject(_both, call, truth, others, face=support)
+    return Subject(_both, call, truth, others)
 
 
 def quadratic(style):
@@ -320,13 +311,12 @@ SUBJECTS = {
         nearest,
         differentiable=False,
     ),
-    ("projection_convex_hull", "plain"): Subject(_both, _tree, nearest, face=_support),
-    ("HullProjection", "plain"): Subject(_both, _layer, nearest, face=_support),
+    ("projection_convex_hull", "plain"): Subject(_both, _tree, nearest),
+    ("HullProjection", "plain"): Subject(_both, _layer, nearest),
     ("MinNormPool", "masked"): Subject(
         lambda rng, query, points, dtype: ([points - query], {"mask": mask_of(rng, len(points))}),
         _pool,
         nearest,
-        face=_support,
     ),
     ("NearestHullHead", "masked"): Subject(_head_draw, _head, _head_truth),
 }

@@ -1,5 +1,6 @@
 """Solve one seeded batch of awkward problems, and judge each answer and some derivatives."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,6 +21,8 @@ STEP = mpq(1, 2**250)  # Of a difference quotient.
 # How far rounding can move an answer is sampled, until one sample moves it far enough.
 SHAKES = 1000
 SLOPE_SHAKES = 200
+JUMP = 0.01  # A slope that a shake changes by this share belongs to another face.
+KINDS = kinds.KINDS + kinds.TIED
 
 
 class Truth(NamedTuple):
@@ -41,6 +44,29 @@ def shaken(rng, data, size):
     return [x + shake(x) for x in data]
 
 
+def translated(rng, data, size):
+    """The query alone is moved, or without one all the rows alike. That keeps the rows' ties."""
+    rows, moved = exact.floats(data[0]), list(data)
+    index = int(len(data) > 1 and np.shape(data[1])[-1:] == rows.shape[-1:])
+    reach = np.median(norm(rows)) or 1.0
+    # Few bits keep the exact solves quick.
+    shift = rng.integers(-1024, 1025, rows.shape[-1]) * 2.0 ** (np.frexp(size * reach)[1] - 11)
+    moved[index] = data[index] + exact.rational(shift)
+    return moved
+
+
+def sheared(rng, data, size, skew=False):
+    """One linear map moves all the rows. That keeps their ties in a cone too."""
+    n = data[0].shape[1]
+    change = rng.integers(-1024, 1025, (n, n)) * 2.0 ** (np.frexp(size / n**0.5)[1] - 11)
+    return [data[0] + data[0] @ exact.rational(change - skew * change.T), *data[1:]]
+
+
+def is_unrounded(*arrays):
+    """Whether the numbers are so short that their ties are meant, and are no accident."""
+    return all(np.all((np.frexp(x)[0] * 256) % 1 == 0) for x in arrays)
+
+
 def shaken_gram(rng, data, size):
     """Rounding the Gram matrix of `data[0]` can move its rows by the square root of that."""
     rows, *rest = shaken(rng, data, size)
@@ -58,8 +84,7 @@ class Subject(NamedTuple):
     others: Callable = lambda data, extras, vector, solution: []
     shake_slopes: Callable = shaken
     differentiable: bool = True
-    # (solution, gradient, data) -> masks that keep the returned face, whose derivative is promised.
-    face: Callable | None = None
+    keeping_ties: Callable = translated
 
 
 class Verdict(NamedTuple):
@@ -69,7 +94,7 @@ class Verdict(NamedTuple):
     case: Any  # Only a wrong one is kept.
 
 
-def run(subject, shape, each, dtype, seed=0, batch_size=None, only=kinds.KINDS, slopes=True):
+def run(subject, shape, each, dtype, seed=0, batch_size=None, only=KINDS, slopes=True):
     rng = np.random.default_rng([seed, *shape])
     drawn = [kind for kind in only for _ in range(each)]
     problems = [subject.draw(rng, *kind(rng, *shape), dtype) for kind in drawn]
@@ -92,15 +117,9 @@ def run(subject, shape, each, dtype, seed=0, batch_size=None, only=kinds.KINDS, 
         vector, solution, gradient = jax.tree.unflatten(structure, [x[i] for x in leaves])
         case, name = Case(subject, *problem, solution, dtype), f"{kind.__name__} #{i}"
         found = {"": case.judge(vector)}
-        if slopes and i % SLOPE_EVERY == 0 and found[""][0] in ("right", "sensitive"):
+        chosen = i % SLOPE_EVERY == 0 or (kind in kinds.TIED and i % 2 == 0)
+        if slopes and chosen and found[""][0] in ("right", "sensitive"):
             found["slope "] = case.judge_slope(gradient)
-            if found["slope "][0] == "wrong" and subject.face is not None:
-                masks = problem[1] | subject.face(solution, gradient, problem[0])
-                on_face = Case(subject, problem[0], masks, solution, dtype)
-                outcome, detail = on_face.judge_slope(gradient)
-                optimal = solution is not None or on_face.judge(vector)[0] != "wrong"
-                outcome = "of the face" if optimal and outcome != "wrong" else "wrong"
-                found["slope "] = outcome, detail
         for prefix, (outcome, detail) in found.items():
             kept = (*problem, vector, solution) if outcome == "wrong" else None
             verdicts.append(Verdict(name, prefix + outcome, detail, kept))
@@ -143,10 +162,13 @@ class Case:
         return outcome_of(error, self.tolerance * self.truth.scale, moves)
 
     def judge_slope(self, gradient):
-        """Along one direction, which moves each row in proportion to its length."""
+        """Along a direction that moves each row by its length, and one that keeps their ties."""
         if not all(np.isfinite(x).all() for x in gradient):
             return "wrong", "not finite"
-        moved = shaken(np.random.default_rng(1), self.data, 1.0)
+        return worst(*(self.judge_along(gradient, x) for x in (shaken, self.subject.keeping_ties)))
+
+    def judge_along(self, gradient, move):
+        moved = move(np.random.default_rng(1), self.data, 1.0)
         direction = [a - b for a, b in zip(moved, self.data, strict=True)]
 
         def slope(data, step=STEP):
@@ -155,21 +177,43 @@ class Case:
             change = exact.floats((there.vector - here.vector) / step)
             return change if here.smooth and there.smooth else np.full_like(change, np.inf)
 
-        truth = slope(self.data)
-        if not np.isfinite(truth).all():
-            return "sensitive", ""
         found = sum(np.sum(g * exact.floats(v)) for g, v in zip(gradient, direction, strict=True))
-        error = abs(found - cotangent(truth) @ truth)
-        allowed = SLOPE_TOLERANCE * self.tolerance * (self.truth.scale + norm(truth))
+        scale, shakes = self.truth.scale, (self.subject.shake_slopes, self.subject.keeping_ties)
+        if move is translated:  # It may be far longer than the rows of the face.
+            scale = max(scale, *(norm(exact.floats(v)).max() for v in direction if np.ndim(v)))
+        nearby = [map(slope, self.nearby(SLOPE_ROUNDINGS, x, SLOPE_SHAKES)) for x in shakes]
+        tied = move is not shaken and is_unrounded(*self.floats)
+        slopes = slope(self.data), lambda: slope(self.data, -STEP), *nearby
+        return slope_outcome(found, self.tolerance, scale, tied, *slopes)
 
-        def moves():
-            # Where several faces meet, the returned one need not be among those that are tried.
-            factor = 4 * norm(cotangent(truth))
-            yield factor * norm(slope(self.data, -STEP) - truth)
-            for data in self.nearby(SLOPE_ROUNDINGS, self.subject.shake_slopes, SLOPE_SHAKES):
-                yield factor * norm(slope(data) - truth)
 
-        return outcome_of(error, allowed, moves())
+def slope_outcome(found, tolerance, scale, tied, truth, from_behind, rounded, shifted=()):
+    """Where the exact differences from both sides agree, `found` must be their value.
+
+    It may be off by as much as the slopes for inputs that are `rounded` otherwise, or `shifted` by
+    a rounding error. But if the rows are `tied` for certain, and the direction keeps them so, a
+    rounding that breaks the ties is no excuse.
+    """
+    if not np.isfinite(truth).all():
+        return "sensitive", ""
+    factor, size = 4 * norm(cotangent(truth)), scale + norm(truth)
+
+    def moves():
+        # Where several faces meet, the returned one need not be among those that are tried.
+        kink = norm(from_behind() - truth)
+        yield factor * kink
+        for slope, other in itertools.zip_longest(rounded, shifted, fillvalue=truth):
+            kink, change = max(kink, norm(other - truth)), norm(slope - truth)
+            yield factor * kink
+            if not tied or kink > JUMP * size or change <= JUMP * size:
+                yield factor * change
+
+    error = abs(found - cotangent(truth) @ truth)
+    return outcome_of(error, SLOPE_TOLERANCE * tolerance * size, moves())
+
+
+def worst(*outcomes):
+    return max(outcomes, key=lambda x: ["right", "sensitive", "wrong"].index(x[0]))
 
 
 def outcome_of(error, allowed, moves):

@@ -1,0 +1,124 @@
+"""Give derivatives to values that are already known, and stage no work for them until asked.
+
+A `custom_jvp` would do, but `scan` discards such rules when it hoists constants, and second
+derivatives then go silently wrong. A primitive keeps its rule.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from asm_jax._control import select, varying, witness
+
+T = TypeVar("T")
+D = TypeVar("D")
+
+Linear = Callable[[Array], Array]
+
+# The derivative of a function of the data, along the tangent that is being pushed forward.
+Differential = Callable[[Callable[[D], Array]], Array]
+
+
+def linear_solve(apply: Linear, solve: Linear, side: Array) -> Array:
+    """The x with `apply(x) = side`, for a symmetric map. `solve` is never differentiated.
+
+    It takes one vector, because JAX can transpose the solve only if all its leaves have a tangent.
+    """
+    return lax.custom_linear_solve(apply, side, lambda _, x: solve(x), symmetric=True)
+
+
+def implicit(
+    known: Array,
+    side: Array,
+    data: D,
+    apply: Callable[[D, Array], Array],
+    inverse: Callable[[D], Linear],
+) -> Array:
+    """`known`, as the x with `apply(data, x) = side`. Neither function may close over a tracer.
+
+    Its derivative solves A·dx = d(side) − dA·x, where `inverse(data)` inverts the symmetric A.
+    """
+
+    def rule(known: Array, given: tuple[Array, D], along: Differential) -> tuple[Array, Array]:
+        x, data = implicit(known, *given, apply, inverse), given[1]
+        moved = varying(along(lambda given: given[0] - apply(given[1], x)), x)
+        return x, linear_solve(partial(apply, data), inverse(lax.stop_gradient(data)), moved)
+
+    return _with_rule(known, (side, data), rule)
+
+
+def carrying(value: Array, source: Array) -> Array:
+    """`value`, with the derivatives of `source`, whose own value is not used."""
+
+    def rule(value: Array, source: Array, along: Differential) -> tuple[Array, Array]:
+        return carrying(value, source), varying(along(lambda x: x), value)
+
+    return _with_rule(value, source, rule)
+
+
+def when_differentiated(value: T, data: D, function: Callable[[T, D], T]) -> T:
+    """`value`, or `function(value, data)` wherever `data` is being differentiated.
+
+    Neither has a derivative of its own, and `function` may not close over a tracer.
+    """
+
+    def rule(value: T, data: D, _: Differential) -> tuple[T, None]:
+        return varying(function(value, lax.stop_gradient(data)), value), None
+
+    return _with_rule(value, data, rule)
+
+
+def _with_rule(value: T, data: D, rule: Callable[[T, D, Differential], tuple[T, T | None]]) -> T:
+    """`value`. Under differentiation, `rule` gives what stands for it, and the tangent of that."""
+    # So it is batched wherever the data is. The selection compiles to nothing.
+    values, outputs = jax.tree.flatten(lax.stop_gradient(select(witness(data), value, value)))
+    leaves, inputs = jax.tree.flatten(data)
+
+    def flat_rule(values: list[Array], leaves: list[Array], tangents: list[Array | None]) -> Any:
+        moving = {i: x for i, x in enumerate(tangents) if x is not None}
+
+        def along(function: Callable[[D], Array]) -> Array:
+            def of_moving(moved: dict[int, Array]) -> Array:
+                return function(inputs.unflatten(moved.get(i, x) for i, x in enumerate(leaves)))
+
+            return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
+
+        found, tangent = rule(outputs.unflatten(values), inputs.unflatten(leaves), along)
+        return jax.tree.leaves(found), jax.tree.leaves(tangent) or [None] * len(values)
+
+    return outputs.unflatten(_known_p.bind(*values, *leaves, count=len(values), rule=flat_rule))
+
+
+def _jvp(operands: Sequence[Array], tangents: Sequence[Any], *, count: int, rule: Any) -> Any:
+    def moves(x: Any) -> bool:
+        return not isinstance(x, ad.Zero) and jnp.issubdtype(x.dtype, jnp.floating)
+
+    given = [x if moves(x) else None for x in tangents[count:]]
+    if all(x is None for x in given):
+        values, found = _known_p.bind(*operands, count=count, rule=rule), [None] * count
+    else:
+        values, found = rule(list(operands[:count]), list(operands[count:]), given)
+    zeros = (ad.Zero(jax.typeof(x).to_tangent_aval()) for x in values)
+    return values, [zero if x is None else x for x, zero in zip(found, zeros, strict=True)]
+
+
+def _batched(operands: Sequence[Array], axes: Sequence[Any], *, count: int, rule: Any) -> Any:
+    own, others = list(axes[:count]), list(axes[count:])
+    mapped = jax.vmap(rule, (own, others, others), (own, own))
+    return _known_p.bind(*operands, count=count, rule=mapped), own
+
+
+# It returns its first `count` operands. The others are the data.
+_known_p = Primitive("asm_jax_known")
+_known_p.multiple_results = True
+_known_p.def_impl(lambda *operands, count, rule: operands[:count])
+_known_p.def_abstract_eval(lambda *types, count, rule: types[:count])
+mlir.register_lowering(_known_p, lambda _, *operands, count, rule: operands[:count])
+ad.primitive_jvps[_known_p] = _jvp
+batching.primitive_batchers[_known_p] = _batched

@@ -1,0 +1,95 @@
+"""Which of a list's points are tied with the final basis, and the face that they span."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from asm_jax._arrays import argmax, dot, length, matmul, nonzero, norm, positions, total
+from asm_jax._method import basis as bases
+from asm_jax._method import face, points, tolerance
+from asm_jax._method.source import Mixture, prepend
+from asm_jax._problem import Answer, Face, Objective, Problem, Ties
+from asm_jax._status import Status
+
+# A Gram matrix knows heights to √eps only. So many of those make a direction of a face.
+GRAM_HEIGHT = 8
+
+
+def suspected(problem: Problem, answer: Answer) -> Ties:
+    """A quick look, which reads the points as they are, so that a batch can share them."""
+    weights, residual = answer.weights, answer.residual / answer.unit
+    solved = answer.status == Status.SUCCESS.value
+    if problem.factored is not None:
+        return among(problem, weights, _tied_in_gram(problem, weights), solved)
+    # A square that overflows or vanishes only adds suspects.
+    lengths = norm(problem.points) + (len(residual) * float(jnp.finfo(weights.dtype).tiny)) ** 0.5
+    costs = _reduced_costs(problem, weights, residual, answer.unit, lengths)
+    tied = ~(costs > tolerance.TIED * tolerance.eps(costs))
+    if problem.ridge is None:
+        solved &= total(weights > 0) + total(jnp.any(residual != 0)[None]) < problem.full_face
+    return among(problem, weights, tied, solved)._replace(residual=residual, unit=answer.unit)
+
+
+def among(problem: Problem, weights: Array, tied: Array, solved: Array) -> Ties:
+    """For a caller that has found the `tied` points itself."""
+    tied &= problem.kept & ~(weights > 0)
+    kept = dataclasses.replace(problem, query=None, cost=None, mask=tied | (weights > 0))
+    return Ties(kept, weights, None, jnp.ones((), weights.dtype), solved & (total(tied) > 1))
+
+
+def _reduced_costs(
+    objective: Objective, weights: Array, residual: Array, unit: Array, lengths: Array
+) -> Array:
+    """Their sizes, over those of their terms. If the residual is 0, every point is tied."""
+    slopes, reach = objective.slopes(weights, residual, unit), norm(residual)
+    spread = dot(weights, lengths)
+    if not objective.cone:
+        slopes, lengths = slopes - dot(weights, slopes), lengths + spread
+    if objective.ridge is not None:
+        root = jnp.sqrt(objective.ridge)
+        reach, lengths = jnp.hypot(reach, length(root / unit * weights)), jnp.hypot(lengths, root)
+    sizes = lengths * (reach + tolerance.ACCEPTED * tolerance.eps(reach) * spread / unit)
+    return jnp.where(jnp.any(residual != 0), jnp.abs(slopes) / nonzero(sizes), 0)
+
+
+def _tied_in_gram(problem: Problem, weights: Array) -> Array:
+    assert problem.factored is not None
+    gram = problem.factored.gram
+    slopes, lengths = matmul(gram, weights), jnp.sqrt(jnp.abs(jnp.diagonal(gram)))
+    sizes = lengths * dot(weights, lengths)
+    if problem.cost is not None:
+        slopes, sizes = slopes + problem.cost, sizes + jnp.abs(problem.cost)
+    noise = tolerance.TIED * tolerance.eps(gram) * (sizes + dot(weights, sizes))
+    return jnp.abs(slopes - dot(weights, slopes)) <= noise
+
+
+def whole_face(ties: Ties) -> Face:
+    """The basis, and the tied points that complete it."""
+    problem, weights, residual, unit, wanted = ties
+    held, centre, eps = weights > 0, argmax(weights), tolerance.eps(weights)
+    seen = problem if problem.cone else points.seen_from(problem, centre, problem.target)
+    lengths, costs = length(seen.points), jnp.zeros_like(weights)
+    if residual is not None:
+        costs = _reduced_costs(seen, weights, residual, unit, lengths)
+    tied = problem.kept & (held | (costs <= tolerance.TIED * eps))
+
+    # A cone's row with a ridge is a spring. Of two opposite ones only one acts at a time, so the
+    # springs that act are those on one side of a generic plane through the rigid rows.
+    spring = jnp.zeros_like(held)
+    if problem.cone and problem.ridge is not None:
+        spring = jnp.sqrt(problem.ridge) > eps**0.25 * lengths
+
+    bare = Objective(problem.points, cone=problem.cone)
+    source = points.on_face(bare, tied & ~spring, centre, dot(weights, lengths))
+    source = source._replace(costs=costs)
+    start = Mixture(positions(weights), jnp.where(spring, 0, weights))
+    basis, _ = bases.factorise(source, start, min(len(weights), problem.full_face))
+    least = 0.0 if problem.factored is None else GRAM_HEIGHT * eps**0.5
+    shares = source.kept.astype(weights.dtype)
+    outward = -prepend(dot(shares, source.heads), matmul(shares, source.rows))
+    basis, _ = face.completed(source, basis, jnp.zeros_like(outward), wanted, outward, least)
+
+    joined = source.record(Mixture(basis.vertices.label, basis.held.astype(weights.dtype)))
+    acting = tied & spring & (matmul(problem.points, face.generic(basis, 0)[1:]) > 0)
+    return Face(held | wanted & ((joined.weights > 0) | acting), jnp.int32(Status.SUCCESS))
