@@ -21,9 +21,8 @@ from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 from asm_jax._arrays import finite_or_zero, length, matmul, nonzero, total
 from asm_jax._control import compiled, varying
 from asm_jax._implicit import Linear, carrying, implicit, linear_solve
-from asm_jax._method import ties
 from asm_jax._method.loop import Limits
-from asm_jax._problem import Answer, Face, Problem, System
+from asm_jax._problem import Answer, Face, Problem, System, Ties
 from asm_jax._search.plan import solve_system, whole_face
 from asm_jax._status import Status
 
@@ -112,7 +111,7 @@ def _apply(solved: tuple[_Model, Answer], unknowns: Array) -> Array:
 def _inverse(limits: Limits, solved: tuple[_Model, Answer]) -> Linear:
     """The inverse of `_apply` on the whole face. Other points get no weight."""
     (problem, _, face), answer = solved
-    face = whole_face(ties.suspected(problem, answer), limits) if face is None else face
+    face = whole_face(Ties.of(problem, answer), limits) if face is None else face
     return partial(_solve, limits, problem, answer, face)
 
 
@@ -120,7 +119,8 @@ def _solve(limits: Limits, problem: Problem, answer: Answer, face: Face, side: A
     # XLA would otherwise spend seconds folding a constant cotangent.
     side, m = lax.optimization_barrier(side), len(answer.weights)
     slopes, shift = jnp.where(face.mask, side[:m], 0), side[m:]
-    size = nonzero(jnp.max(jnp.abs(slopes)) + jnp.max(jnp.abs(shift)))
+    largest = jnp.max(jnp.abs(shift))
+    used, size = largest + jnp.max(jnp.abs(side[:m])), nonzero(largest + jnp.max(jnp.abs(slopes)))
     query, cost = -shift / size, -slopes / size * answer.unit
     base = on_face(answer.weights, face.mask)
     system = System(
@@ -135,12 +135,12 @@ def _solve(limits: Limits, problem: Problem, answer: Answer, face: Face, side: A
     solution = jnp.concatenate([change.weights * answer.unit * size, residual * size])
     found = (change.status == Status.SUCCESS.value) & (face.status == Status.SUCCESS.value)
     empty = answer.status == Status.EMPTY.value
-    return jnp.where(_solved(answer.status) & found, solution, unknown(~empty, side))
+    return jnp.where(_solved(answer.status) & found, solution, unknown(~empty, used))
 
 
 def on_face(weights: Array, face: Array) -> Array:
-    """Weights in the same order that are positive on the whole `face`, and 0 off it."""
-    return jnp.where(face, weights / nonzero(jnp.max(weights)) + jnp.finfo(weights.dtype).eps, 0)
+    """The `weights`, made positive on the whole `face`, and 0 off it."""
+    return jnp.where(face, jnp.maximum(weights, jnp.finfo(weights.dtype).tiny), 0)
 
 
 def unknown(failed: Array, cotangent: Array) -> Array:

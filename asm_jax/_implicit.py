@@ -62,16 +62,17 @@ def carrying(value: Array, source: Array) -> Array:
     return _with_rule(value, source, rule)
 
 
-def when_differentiated(value: T, data: D, function: Callable[[T, D], T]) -> T:
-    """`value`, or `function(value, data)` wherever `data` is being differentiated.
+def when_differentiated(function: Callable[[bool, D], T], data: D) -> T:
+    """`function(False, data)`, or `function(True, data)` wherever `data` is being differentiated.
 
     Neither has a derivative of its own, and `function` may not close over a tracer.
     """
 
-    def rule(value: T, data: D, _: Differential) -> tuple[T, None]:
-        return varying(function(value, lax.stop_gradient(data)), value), None
+    def rule(_: T, data: D, along: Differential) -> tuple[T, None]:
+        found = function(True, lax.stop_gradient(data))
+        return select(witness(data), found, found), None
 
-    return _with_rule(value, data, rule)
+    return _with_rule(function(False, lax.stop_gradient(data)), data, rule)
 
 
 def _with_rule(value: T, data: D, rule: Callable[[T, D, Differential], tuple[T, T | None]]) -> T:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from asm_jax._arrays import matmul
+from asm_jax._status import Status
 
 
 class Factored(NamedTuple):
@@ -100,13 +101,19 @@ class Change(NamedTuple):
 
 
 class Ties(NamedTuple):
-    """A solved problem, whose mask keeps the basis and the points that may be tied with it."""
+    """A solved problem, whose face is sought."""
 
     problem: Problem
     weights: Array
-    residual: Array | None  # Over `unit`. None if there is no doubt about the ties.
-    unit: Array
-    open: Array  # Whether the face may be larger than the basis.
+    solved: Array  # Whether it was a success.
+    residual: Array | None = None  # The answer's, and its unit,
+    unit: Array | None = None
+    tied: Array | None = None  # or else the points that the caller knows to be tied.
+
+    @classmethod
+    def of(cls, problem: Problem, answer: Answer) -> "Ties":
+        solved = answer.status == Status.SUCCESS.value
+        return cls(problem, answer.weights, solved, answer.residual, answer.unit)
 
 
 class Face(NamedTuple):

@@ -7,6 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jaxlib.mlir import ir
+from jaxlib.mlir.dialects import stablehlo
+from jaxlib.mlir.passmanager import PassManager
 
 import asm_jax
 from tests import exact
@@ -64,6 +67,32 @@ def test_a_batch_size_that_holds_the_batch_gives_the_accelerators_program(shape)
 
     assert text("cpu", 300) == text("cuda", None)
     assert MARK not in text("cpu", 300) + text("cpu", 7)
+
+
+def interpreted(function, x):
+    """The CUDA program's result, from StableHLO's reference interpreter. It keeps subnormals."""
+    module = jax.jit(function).trace(x).lower(lowering_platforms=("cuda",)).compiler_ir()
+    with module.context:
+        stablehlo.register_stablehlo_passes()
+        passes = PassManager.parse("builtin.module(func.func(chlo-legalize-to-stablehlo))")
+        passes.run(module.operation)
+        return np.array(stablehlo.eval_module(module, [ir.DenseElementsAttr.get(x)])[0])
+
+
+@pytest.mark.parametrize(
+    ("function", "expected"),
+    [
+        (lambda x: asm_jax.optim.mgda().update(x, ())[0], [0, 0, 0]),
+        (lambda x: asm_jax.optim.mgda(True).update(x, ())[0], [0, 0, 0]),
+        (lambda x: asm_jax.optim.upgrad().update(x, ())[0], [0.5, 1, 1.5]),
+        (lambda x: asm_jax.min_norm_point(x).point, [0, 0, 0]),
+        (lambda x: asm_jax.project_cone(2 * x[1], x).point, [2, 4, 6]),
+        (lambda x: asm_jax.project_polyhedron(x[1], x, 7 + x[:, 2] * 0).point, [0.5, 1, 1.5]),
+    ],
+)
+def test_a_subnormal_row_counts_as_zero_on_a_gpu(function, expected, defaults):
+    rows = np.float32([[3e-40, 1e-40, 0], [1, 2, 3]])
+    assert_close(interpreted(function, rows), np.array(expected), 1e-5)
 
 
 def test_export():

@@ -5,7 +5,7 @@ import optax
 import pytest
 import scipy.optimize
 
-from asm_jax import optim
+from asm_jax import Solver, optim
 from tests import exact, judge, kinds
 from tests.helpers import assert_close, finite_difference
 from tests.stress import aggregators
@@ -250,6 +250,15 @@ def test_cagrad_with_a_task_that_is_nearly_solved():
         )
         assert np.abs(expected).max() > 0.1
         assert_close(slope(np.float32(0.5), np.float32(t)), expected, 1e-4)
+
+
+def test_cagrad_reports_a_failure_in_any_of_its_solves():
+    """The min-norm point of these needs a second vertex, and CAGrad's last projection does not."""
+    gradients = np.array([[1.0, 0.2], [-1, 1.8]])
+    assert np.count_nonzero(exact.project(np.zeros(2), gradients)[1]) == 2
+    with pytest.raises(Exception, match="CAPACITY"):
+        aggregator = optim.cagrad(0.1, solver=Solver(capacity=1, throw=True))
+        direction(aggregator, gradients).block_until_ready()
 
 
 def test_one_cagrad_serves_with_and_without_x64(defaults):

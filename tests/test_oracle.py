@@ -5,7 +5,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.optimize
+from jax.experimental import checkify
 
 import asm_jax
 from asm_jax import Status
@@ -177,3 +179,61 @@ def test_an_oracle_leaks_no_tracer():
 
     with jax.checking_leaks():
         assert_close(jax.jit(jax.grad(distance))(2.0), -1.0)
+
+
+def scaled_by_jvp(gain):
+    identity = jax.custom_jvp(lambda x: x)
+    identity.defjvp(lambda x, tangent: (x[0], gain * tangent[0]))
+    return identity
+
+
+def scaled_by_vjp(gain):
+    identity = jax.custom_vjp(lambda x: x)
+    identity.defvjp(lambda x: (x, None), lambda _, cotangent: (gain * cotangent,))
+    return identity
+
+
+@pytest.mark.parametrize("scaled", [scaled_by_jvp, scaled_by_vjp])
+def test_a_custom_rule_is_read_afresh_and_a_plain_call_is_not_compiled_again(scaled, caplog):
+    def distance(radius, gain):
+        return asm_jax.project_oracle(OUTSIDE, lambda d: Box(scaled(gain)(radius))(d)).distance
+
+    radius = jnp.array(1.0)
+    assert_close(distance(radius, 1.0), 2.0)
+    with jax.log_compiles():
+        again = distance(radius, 2.0)
+    assert "Compiling" not in caplog.text
+    assert_close(again, 2.0)
+    assert_close([jax.grad(distance)(radius, gain) for gain in (1.0, 2.0)], [-1.0, -2.0])
+
+
+def test_an_oracle_that_maximises_fails():
+    """Also on a flat set, and from far above it."""
+    rng = np.random.default_rng(0)
+    points = rng.standard_normal((40, 6, 3)) * np.repeat([[1, 1, 1], [1, 1, 0]], 20, 0)[:, None]
+    queries = rng.standard_normal((40, 3)) * np.tile([[1, 1, 1], [1, 1, 1e4]], (20, 1))
+
+    def solve(query, points, solver):
+        return asm_jax.project_oracle(
+            query, lambda d: points[jnp.argmax(points @ d)], solver=solver
+        )
+
+    solutions = jax.vmap(solve, (0, 0, None))(queries, points, asm_jax.Solver())
+    assert solutions.status.tolist() == [Status.INACCURATE] * 40
+    with pytest.raises(Exception, match="oracle minimises"):
+        solve(
+            queries[0], jnp.array(points[0]), asm_jax.Solver(throw=True)
+        ).point.block_until_ready()
+
+
+def test_an_oracle_may_hold_a_key_and_check_its_input():
+    def point(query, key):
+        def oracle(direction):
+            checkify.check(direction[0] > -0.9, "too steep")
+            return Box(1 + jax.random.uniform(key, maxval=0))(direction)
+
+        return asm_jax.project_oracle(query, oracle).point.sum()
+
+    error, gradient = checkify.checkify(jax.grad(point))(OUTSIDE, jax.random.key(0))
+    assert "too steep" in error.get()
+    assert_close(gradient, np.array([0, 1, 1]))

@@ -129,3 +129,34 @@ def test_a_singular_matrix_is_judged_by_its_own_rounding():
     expected = [exact.project(np.zeros(3), x)[2] ** 2 / 2 for x in points]
     assert solutions.success.all()
     assert_close(solutions.value, np.array(expected), 8 * float(jnp.finfo(jnp.bfloat16).eps))
+
+
+def test_a_shared_matrix_need_only_be_definite_on_each_problems_own_rows():
+    costs = np.where(np.eye(4, 3)[::-1], np.inf, 0)  # All the rows, then all but one.
+    diagonal, skew = (
+        np.diag([1.0, 3, -1]),
+        np.array([[1, 0.9, -0.9], [0.9, 1, 0.9], [-0.9, 0.9, 1]]),
+    )
+
+    @jax.jit
+    def solve(gram):
+        def loss(gram, linear):
+            solution = asm_jax.simplex_qp(gram, linear)
+            return solution.weights[1, 0], solution
+
+        return jax.grad(loss, (0, 1), has_aux=True)(gram, costs)
+
+    (of_gram, of_linear), solution = solve(diagonal)
+    assert solution.status.tolist() == [Status.INACCURATE, 0, Status.INACCURATE, Status.INACCURATE]
+    assert_close(solution.weights[1], np.array([0.75, 0.25, 0]))
+    assert_close(
+        (np.diag(of_gram), of_linear[1]), (np.array([-3, 1, 0]) / 16, np.array([-1, 1, 0]) / 4)
+    )
+
+    (_, of_linear), solution = solve(skew)
+    assert solution.status.tolist() == [Status.INACCURATE, 0, 0, 0]
+    assert_close((solution.weights[1:], of_linear[1]), ((costs[1:] == 0) / 2, np.array([-5, 5, 0])))
+
+    _, solution = solve(np.diag([1e-100, 3e-100, 1e100]))
+    assert solution.success[1]
+    assert_close(solution.weights[1], np.array([0.75, 0.25, 0]))

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental import checkify
 from jaxtyping import jaxtyped
 
 import asm_jax
@@ -96,6 +97,36 @@ def test_clean_input_makes_no_nan():
     with jax.debug_nans():
         for points in POINTS, np.zeros((M, N)), np.tile(QUERY, (M, 1)):
             assert np.isfinite(jax.grad(loss)(points)).all()
+
+
+@pytest.mark.parametrize(
+    "solve",
+    [
+        lambda query: asm_jax.project(query, POINTS),
+        lambda query: asm_jax.project_oracle(query, lambda d: -jnp.sign(d)),
+        lambda query: asm_jax.project_polyhedron(query, POINTS, -np.ones(M)),
+    ],
+)
+def test_hunting_a_nan_finds_none_and_compiles_once(solve, caplog):
+    hunt = jax.vmap(jax.value_and_grad(lambda query: solve(query).point.sum()))
+    queries = np.stack([QUERY, -QUERY])
+    with jax.debug_nans(), jax.disable_jit():
+        first = hunt(queries)
+        with jax.log_compiles():
+            second = hunt(queries)
+    assert "Compiling" not in caplog.text
+    assert_close(first, second, 0)
+
+
+def test_checkify_of_a_batch():
+    def distances(points):
+        oracle = asm_jax.project_oracle(np.zeros(N), lambda d: points[jnp.argmin(points @ d)])
+        return oracle.distance, asm_jax.trace(points).solution.distance
+
+    batch = np.stack([POINTS, POINTS + 1])
+    error, found = checkify.checkify(jax.vmap(distances), checkify.all_checks)(batch)
+    assert error.get() is None
+    assert_close(found, (np.array([exact.project(np.zeros(N), x)[2] for x in batch]),) * 2)
 
 
 def test_results_have_their_annotated_shapes():

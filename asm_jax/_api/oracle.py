@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -23,9 +23,10 @@ from asm_jax._control import compiled
 from asm_jax._derivative import differentiable
 from asm_jax._implicit import carrying, when_differentiated
 from asm_jax._method import oracle as oracles
+from asm_jax._method.face import Solved
 from asm_jax._method.loop import Limits
 from asm_jax._method.source import Mixture
-from asm_jax._problem import Answer, Face, Problem
+from asm_jax._problem import Answer, Problem
 from asm_jax._status import Status, demoted
 
 
@@ -97,13 +98,6 @@ def project_oracle(
         return solve(point, arrays, warm, program, limits, solver, given.dtype)
 
 
-class _Found(NamedTuple):
-    answer: Answer
-    directions: Array  # One for each slot, whose vertex it finds again.
-    face: Face
-    furthest: Array  # The vertex that is furthest along the residual.
-
-
 def _solve(
     query: Array,
     arrays: list[Any],
@@ -113,10 +107,10 @@ def _solve(
     solver: Solver,
     dtype: Any,
 ) -> OracleSolution:
-    found, search = _search(query, arrays, warm, program, limits)
+    solved, seen, furthest = _search(query, arrays, warm, program, limits)
     # Asking again, outside the loop, is what lets gradients reach the oracle's arrays.
-    vertices = lax.map(partial(program, arrays), found.directions)
-    return _solution(query, arrays, vertices, found, search, limits, solver, dtype)
+    vertices = lax.map(partial(program, arrays), _directions(solved, solved.face.mask))
+    return _solution(query, arrays, vertices, solved, seen, furthest, limits, solver, dtype)
 
 
 _solve_whole = compiled(3, 4, 5, 6)(_solve)
@@ -125,49 +119,44 @@ _solve_whole = compiled(3, 4, 5, 6)(_solve)
 @compiled(3, 4)
 def _search(
     query: Array, arrays: list[Any], warm: Mixture | None, program: Program, limits: Limits
-) -> tuple[_Found, oracles.Search]:
-    def solve(given: Any) -> oracles.Search:
-        return oracles.solve(given[0], partial(program, given[1]), given[2], limits)
+) -> tuple[Solved, Array, Array]:
+    """The solve, some vertices that it saw, and the one that is furthest along its residual."""
 
-    def complete(given: Any) -> tuple[Array, Face]:
-        return oracles.whole_face(given[0], partial(program, given[1]))
+    def solve(whole: bool, given: Any) -> tuple[Solved, Array]:
+        return oracles.solve(given[0], partial(program, given[1]), given[2], limits, whole)
 
-    def whole_face(_: tuple[Array, Face], given: Any) -> tuple[Array, Face]:
-        return in_lock_step(complete, given[:2], limits.batch_size)
+    def solve_batch(whole: bool, given: Any) -> tuple[Solved, Array]:
+        return in_lock_step(partial(solve, whole), given, limits.batch_size)
 
-    search = in_lock_step(solve, (query, arrays, warm), limits.batch_size)
-    basis, residual, status, steps = search.outcome
-    found = basis.labels, Face(basis.weights > 0, jnp.int32(Status.SUCCESS))
-    labels, face = when_differentiated(found, (search, arrays, query), whole_face)
-    directions = jnp.where(face.mask[:, None], labels, _spare(basis))
-    answer = Answer(basis.weights, None, residual, search.frame.unit, status, steps)
-    furthest = program(lax.stop_gradient(arrays), oracles.heading(-residual))
-    return _Found(answer, directions, face, furthest), search
+    solved, seen = when_differentiated(solve_batch, (query, arrays, warm))
+    away = oracles.heading(-solved.outcome.residual)
+    return solved, seen, program(lax.stop_gradient(arrays), away)
 
 
-@compiled(5, 6, 7)
+@compiled(6, 7, 8)
 def _solution(
     query: Array,
     arrays: list[Any],
     vertices: Array,
-    found: _Found,
-    search: oracles.Search,
+    solved: Solved,
+    seen: Array,
+    furthest: Array,
     limits: Limits,
     solver: Solver,
     dtype: Any,
 ) -> OracleSolution:
-    answer, directions, face, furthest = found
-    held, residual, unit = answer.weights > 0, answer.residual, answer.unit
+    (basis, residual, status, steps), unit, _, face = solved
     vertices = jnp.where(face.mask[:, None], vertices, 0)
-    point = lax.stop_gradient(matmul(answer.weights, vertices))
+    point = lax.stop_gradient(matmul(basis.weights, vertices))
+    seen = jnp.concatenate([seen, point[None]])
+    status = demoted(status, oracles.minimises(furthest, residual, seen))
     finite = jnp.all(jnp.isfinite(vertices)) & jnp.all(jnp.isfinite(furthest + residual))
-    status = demoted(answer.status, oracles.minimises(search, point, furthest))
     status = jnp.where(finite, status, Status.NONFINITE.value)
 
-    answer = answer._replace(point=point, status=status)
+    answer = Answer(basis.weights, point, residual, unit, status, steps)
     problem = Problem(vertices, query, mask=face.mask)
     weights, point, distance = differentiable(problem, answer, limits, solver.autodiff, face=face)
-    weights, vertices = _on_basis(weights, vertices, held)
+    weights, vertices = _on_basis(weights, vertices, basis.weights > 0)
     solution = OracleSolution(
         status=status,
         steps=answer.steps,
@@ -176,14 +165,15 @@ def _solution(
         distance=flagged(distance, status),
         vertices=flagged(vertices, status),
         weights=flagged(weights, status),
-        _directions=jnp.where(held[:, None], directions, _spare(search.outcome.mixture)),
+        _directions=_directions(solved, basis.weights > 0),
     )
     return delivered(solution, dtype, solver, (query, arrays))
 
 
-def _spare(basis: Mixture) -> Array:
-    """A direction for the free slots, which the oracle is known to answer."""
-    return oracles.heading(take(basis.labels, argmax(basis.weights)))[None]
+def _directions(solved: Solved, used: Array) -> Array:
+    """Each `used` slot's, and for the others one that the oracle is known to answer."""
+    spare = oracles.heading(take(solved.labels, argmax(solved.outcome.mixture.weights)))
+    return jnp.where(used[:, None], solved.labels, spare[None])
 
 
 def _on_basis(weights: Array, vertices: Array, held: Array) -> tuple[Array, Array]:

@@ -18,11 +18,10 @@ from asm_jax._control import compiled, varying
 from asm_jax._derivative import differentiable
 from asm_jax._implicit import when_differentiated
 from asm_jax._method.loop import Limits
-from asm_jax._method.pairs import Hull, PairFace, is_tied
+from asm_jax._method.pairs import Hull
 from asm_jax._method.source import Mixture
-from asm_jax._problem import Answer, Face, Problem
-from asm_jax._search.plan import search_pair, whole_face_of_pair
-from asm_jax._status import Status
+from asm_jax._problem import Answer, Problem
+from asm_jax._search.plan import search_pair
 
 
 def hull_distance(
@@ -88,18 +87,13 @@ def _solve(arrays: Any, limits: Limits, solver: Solver, dtype: Any) -> PairSolut
 def _solution(
     a: Hull, b: Hull, warm: Mixture | None, limits: Limits, solver: Solver
 ) -> PairSolution:
-    (basis, residual, status, steps), unit = search_pair(a, b, warm, limits)
-    answer = Answer(basis.weights, None, residual, unit, status, steps)
-    found = PairFace(basis.labels, basis.weights > 0, jnp.int32(Status.SUCCESS))
-    labels, held, room = when_differentiated(
-        found, (a, b, basis, answer), partial(_whole_face, limits)
-    )
+    solved = when_differentiated(partial(search_pair, limits), (a, b, warm))
+    (basis, residual, status, steps), unit, labels, face = solved
+    answer, held = Answer(basis.weights, None, residual, unit, status, steps), face.mask
     # An explicit mesh cannot gather from a shared hull unless that is typed as part of the batch.
     from_a, from_b = (varying(x.points, held)[labels[:, i]] for i, x in enumerate((a, b)))
     problem = Problem(jnp.where(held[:, None], from_a - from_b, 0), mask=held)
-    weights, _, distance = differentiable(
-        problem, answer, limits, solver.autodiff, face=Face(held, room)
-    )
+    weights, _, distance = differentiable(problem, answer, limits, solver.autodiff, face=face)
 
     def point(rows: Array) -> Array:
         return flagged(matmul(weights, jnp.where(held[:, None], rows, 0)), status)
@@ -124,11 +118,3 @@ def _solution(
         weights_b=spread(labels[:, 1], b),
         _basis=basis,
     )
-
-
-def _whole_face(
-    limits: Limits, _: PairFace, solved: tuple[Hull, Hull, Mixture, Answer]
-) -> PairFace:
-    a, b, basis, answer = solved
-    tied = is_tied((a, b), basis, answer.residual) & (answer.status == Status.SUCCESS.value)
-    return whole_face_of_pair(a, b, basis, answer.residual, tied, limits)

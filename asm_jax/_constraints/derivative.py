@@ -14,15 +14,18 @@ from asm_jax._constraints.reduction import Reduction, balancing
 from asm_jax._control import anywhere, repeat, varying
 from asm_jax._derivative import on_face, unknown
 from asm_jax._implicit import Linear, implicit
-from asm_jax._method import ties
+from asm_jax._method import tolerance
 from asm_jax._method.loop import Limits
-from asm_jax._problem import Problem, System
+from asm_jax._problem import Problem, System, Ties
 from asm_jax._search.plan import solve_system, whole_face
 from asm_jax._status import Status
 
 # A solve gets a second pass if P's scaled inverse is larger than this, or if the rows' forces are
 # this many times their sum.
 SKEWED = 32
+
+# The root of a soft row's ridge is at least this many rounding errors.
+STIFFEST = 64
 
 
 Solved = tuple[Program, Reduction, Optimum]
@@ -75,18 +78,30 @@ def _active_rows(limits: Limits, solved: Solved, weights: Array) -> Array:
     cone = Problem(with_lower_bounds(reduction.rows, -reduction.rows), ridge=ridge, cone=True)
     weights = jnp.maximum(with_lower_bounds(weights, -weights), 0)
     tied = with_lower_bounds(*tight(program, reduction, optimum.point, optimum.multipliers))
-    suspects = ties.among(cone, weights, tied, optimum.status == Status.SUCCESS.value)
-    face = whole_face(suspects, limits).mask
+    success = optimum.status == Status.SUCCESS.value
+    face = whole_face(Ties(cone, weights, success, tied=tied), limits).mask
     return face[:m] | jnp.pad(face[m:], (first, 0))
+
+
+def _visible(ridge: Array | None, face: Array) -> Array | None:
+    """The ridge, with the entries below rounding error raised in proportion.
+
+    The solve would take such rows for hard ones, and give one of them the share of all that depend
+    on it.
+    """
+    if ridge is None:
+        return None
+    eps, least = tolerance.eps(ridge), jnp.min(jnp.where(face & (ridge > 0), ridge, 1))
+    return jnp.maximum(ridge, jnp.minimum(ridge / nonzero(least) * (STIFFEST * eps) ** 2, eps))
 
 
 def _inverse(limits: Limits, solved: Solved) -> Linear:
     """The inverse of `_apply` on the rows that span the normal cone. Others get no multiplier."""
     program, reduction, optimum = solved
-    has_point, ridge = _has_point(optimum), reduction.ridge(program)
+    has_point = _has_point(optimum)
     signed = jnp.where(has_point, optimum.multipliers, 0) * reduction.lengths
     weights, face = jnp.abs(signed), _active_rows(limits, solved, signed)
-    base = on_face(weights, face)
+    base, ridge = on_face(weights, face), _visible(reduction.ridge(program), face)
 
     def solve(side: Array) -> Array:
         # XLA would otherwise spend seconds folding a constant cotangent.

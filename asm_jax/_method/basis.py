@@ -24,19 +24,19 @@ class Basis(NamedTuple):
     transform: Array  # (capacity, capacity)
 
 
-def empty(source: Source, start: Mixture, capacity: int) -> Basis:
-    """With slots for vertices like those of `start`."""
+def factorise(
+    source: Source, start: Mixture, capacity: int, tries: int | None = None
+) -> tuple[Basis, Array]:
+    """A new basis of the heaviest vertices of `start`, less dependent ones, and their weights.
+
+    It `tries` so many of them, or by default one for each slot.
+    """
     frame, dtype = source.frame, start.weights.dtype
     blank = jax.eval_shape(source.vertex, start.labels[0])
     vertices = jax.tree.map(lambda x: jnp.zeros((capacity, *x.shape), x.dtype), blank)
     width = len(frame.target) + (0 if frame.root_ridge is None else capacity)
     rows, square = jnp.zeros((capacity, width), dtype), jnp.zeros((capacity, capacity), dtype)
-    return Basis(jnp.zeros(capacity, bool), vertices._replace(row=rows), rows, square)
-
-
-def factorise(source: Source, start: Mixture, capacity: int) -> tuple[Basis, Array]:
-    """A new basis of the heaviest vertices of `start`, less dependent ones, and their weights."""
-    frame, zeros = source.frame, jnp.zeros(capacity, start.weights.dtype)
+    empty = Basis(jnp.zeros(capacity, bool), vertices._replace(row=rows), rows, square)
 
     def load(carry: tuple[Basis, Array, Array, Array]) -> tuple[Basis, Array, Array, Array]:
         basis, weights, waiting, left = carry
@@ -45,8 +45,8 @@ def factorise(source: Source, start: Mixture, capacity: int) -> tuple[Basis, Arr
         weights = jnp.where(larger.held & ~basis.held, take(waiting, index), weights)
         return larger, weights, jnp.where(positions(waiting) == index, 0, waiting), left - 1
 
-    count = jnp.minimum(total(start.weights > 0), capacity)
-    carry = empty(source, start, capacity), zeros, start.weights, count
+    count = jnp.minimum(total(start.weights > 0), tries or capacity)
+    carry = empty, square[0], start.weights, count
     return repeat(lambda carry: anywhere(carry[3] > 0), load, carry, source)[:2]
 
 
@@ -117,10 +117,6 @@ def drop(basis: Basis, leaving: Array) -> Basis:
         orthonormal=reflect(basis.orthonormal),
         transform=jnp.where(leaving[None], 0, reflect(basis.transform)),
     )
-
-
-def products(basis: Basis, vector: Array) -> Array:
-    return jnp.where(basis.held, matmul(basis.vertices.row, vector), 0)
 
 
 def slopes(basis: Basis, residual: Array) -> Array:

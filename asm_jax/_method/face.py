@@ -8,17 +8,21 @@ is otherwise a face already. So a lone near-tie changes nothing, and at a true k
 one of the pieces that meet there.
 """
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from asm_jax._arrays import dot, matmul, nonzero, norm, total
-from asm_jax._control import anywhere, repeat
+from asm_jax._control import anywhere, repeat, when
 from asm_jax._method import basis as bases
-from asm_jax._method import tolerance
+from asm_jax._method import loop, tolerance
 from asm_jax._method.basis import Basis
-from asm_jax._method.source import Candidates, Mixture, Vertex
+from asm_jax._method.source import Candidates, Mixture, Source, Vertex
+from asm_jax._method.state import State
+from asm_jax._problem import Face
 from asm_jax._status import Status
 
 # A probe that finds a vertex off the face is tried again with a smaller tilt. There are so many
@@ -33,6 +37,45 @@ class _Search(NamedTuple):
     misses: Array  # Since a vertex last joined.
     running: Array
     fits: Array
+
+
+class _Side(NamedTuple):
+    """What a probe has found so far, on `count` of its two sides."""
+
+    vertex: Vertex  # The last.
+    outside: Array  # Whether each is outside the basis's span,
+    tied: Array  # and whether each is on the face.
+    count: Array
+
+
+class Solved(NamedTuple):
+    outcome: loop.Outcome
+    unit: Array  # Of length.
+    labels: Array  # The basis's, with the rest of the face in slots that have no weight.
+    face: Face
+
+
+def run(source: Source, start: Mixture, limits: loop.Limits, whole: bool) -> Solved:
+    """Run the method. The face is its final basis, which is completed if it must be `whole`."""
+    unit, success = source.frame.unit, jnp.int32(Status.SUCCESS)
+    if not whole:
+        outcome = loop.run(source, start, limits)
+        return Solved(
+            outcome, unit, outcome.mixture.labels, Face(outcome.mixture.weights > 0, success)
+        )
+
+    def complete(_: tuple[Array, Face], last: State, outcome: loop.Outcome) -> tuple[Array, Face]:
+        basis, apart = last.basis, jnp.any(outcome.residual != 0)
+        # A basis that spans the space, or a facet of the set, is complete.
+        wanted = total(basis.held) + apart.astype(jnp.int32) < len(last.residual)
+        wanted &= outcome.status == success
+        larger, status = completed(source, basis, jnp.where(apart, last.residual, 0), wanted)
+        mask = (outcome.mixture.weights > 0) | larger.held & ~basis.held
+        return larger.vertices.label, Face(mask, status)
+
+    unsolved = start.labels, Face(start.weights < 0, success)
+    outcome, (labels, face) = loop.run_observed(source, start, limits, unsolved, at_end=complete)
+    return Solved(outcome, unit, labels, face)
 
 
 def completed(
@@ -51,9 +94,10 @@ def completed(
     """
     eps = tolerance.eps(normal)
 
-    def probed(basis: Basis, normal: Array, tilt: Array) -> tuple[Vertex, Array, Array]:
-        """The vertex in that direction, whether it is outside the span, and whether it is tied."""
-        vertex = source.entering(normal + tilt, Mixture(basis.vertices.label, basis.held))
+    def probed(search: _Search, tilt: Array, side: _Side) -> _Side:
+        basis, normal = search.basis, search.normal
+        direction = normal + jnp.where(side.count == 0, -tilt, tilt)
+        vertex = source.entering(direction, Mixture(basis.vertices.label, basis.held))
         # Updates may have left the factors half their digits, so the rows themselves decide.
         combination, _ = bases.split(basis, vertex.row)
         remainder = vertex.row - matmul(combination, basis.vertices.row)
@@ -64,7 +108,8 @@ def completed(
         slope = product if vertex.cost is None else product - vertex.cost
         # A near copy of a held vertex has a small slope too, but leads off the face.
         tied = (product >= -tolerance.NEGLIGIBLE * noise) & (jnp.abs(slope) <= eps**0.5 * height)
-        return vertex, height > least_height + tolerance.ACCEPTED * noise, tied
+        outside = height > least_height + tolerance.ACCEPTED * noise
+        return _Side(vertex, side.outside & outside, side.tied & tied, side.count + 1)
 
     def extend(search: _Search) -> _Search:
         basis, normal, misses, running, fits = search
@@ -73,27 +118,30 @@ def completed(
             probe = _unit_across(basis, probe / 4 + _unit_across(basis, outward))
         size = eps**0.5 * (LEAST_TILT * eps**0.5) ** (misses.astype(normal.dtype) / (TILTS - 1))
         tilt = jnp.where(jnp.any(normal != 0), size, 1) * probe
-        vertex, outside, tied = probed(basis, normal, tilt)
-        _, opposite_outside, opposite_tied = probed(basis, normal, -tilt)
-        running &= outside & opposite_outside
-        joining = running & tied & opposite_tied
+        blank = jax.tree.map(lambda x: x[0], basis.vertices)
+        vertex, running, tied, _ = repeat(
+            lambda side: anywhere(side.outside) & (side.count < 2),
+            partial(probed, search, tilt),
+            _Side(blank, running, running, jnp.int32(0)),
+            (source, search),
+        )
+        joining = running & tied
 
-        larger = bases.add(basis, source.frame, vertex, joining)
-        misses = jnp.where(total(larger.held) > total(basis.held), 0, misses + 1)
+        grow = partial(bases.add, frame=source.frame, vertex=vertex, wanted=joining)
         fits &= ~(joining & jnp.all(basis.held))
-        return _Search(larger, _levelled(larger, normal), misses, running & (misses < TILTS), fits)
+        size, basis = total(basis.held), when(anywhere(joining), grow, basis)
+        misses = jnp.where(total(basis.held) > size, 0, misses + 1)
+        return _Search(basis, _levelled(basis, normal), misses, running & (misses < TILTS), fits)
 
-    normal = _levelled(basis, normal / nonzero(norm(normal)))
-    start = _Search(basis, normal, jnp.int32(0), wanted, jnp.bool_(True))
+    start = _Search(basis, normal / nonzero(norm(normal)), jnp.int32(0), wanted, jnp.bool_(True))
     found = repeat(lambda search: anywhere(search.running), extend, start, source)
     return found.basis, jnp.where(found.fits, Status.SUCCESS.value, jnp.int32(Status.CAPACITY))
 
 
 def _levelled(basis: Basis, normal: Array) -> Array:
     """One step of refinement that makes `normal` orthogonal to the held rows themselves."""
-    return normal - matmul(
-        matmul(basis.transform, bases.products(basis, normal)), basis.orthonormal
-    )
+    products = jnp.where(basis.held, matmul(basis.vertices.row, normal), 0)
+    return normal - matmul(matmul(basis.transform, products), basis.orthonormal)
 
 
 def generic(basis: Basis, seed: Array | int) -> Array:

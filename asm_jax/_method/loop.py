@@ -59,11 +59,11 @@ def run_observed(
     limits: Limits,
     log: Log,
     after_step: Callable[[Log, State, State], Log] = lambda log, *_: log,
-    at_end: Callable[[Log, State], Log] = lambda log, _: log,
+    at_end: Callable[[Log, State, Outcome], Log] = lambda log, *_: log,
     steps: Array | int = 0,
     narrow: Narrow | None = None,
 ) -> tuple[Outcome, Log]:
-    """`run`, with a log that sees the states before and after each step, and the last one."""
+    """`run`, with a log that sees the states before and after each step, and each ending."""
 
     def running(carry: tuple[State, Log]) -> Array:
         return anywhere(carry[0].running)
@@ -92,8 +92,8 @@ def run_observed(
             state, log = repeat(running, partial(one_round, narrow), inner)
         # Wear needs a step, so `max_steps` bounds the attempts that it ends.
         failures += (~state.sight.worn).astype(jnp.int32)
-        after = conclude(source, state, limits), at_end(log, state), failures
-        return select(unfinished(carry), after, carry)
+        outcome = conclude(source, state, limits)
+        return select(unfinished(carry), (outcome, at_end(log, state, outcome), failures), carry)
 
     def unfinished(carry: tuple[Outcome, Log, Array]) -> Array:
         outcome, _, failures = carry

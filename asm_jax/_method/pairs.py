@@ -5,10 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from asm_jax._arrays import argmax, dot, length, matmul, nonzero, positions, take, total
-from asm_jax._method import basis as bases
-from asm_jax._method import face, loop, tolerance
-from asm_jax._method.source import Frame, Mixture, Vertex, frame_of, lifted, prepend, warm_or_cold
+from asm_jax._arrays import argmax, matmul, nonzero, total
+from asm_jax._method import face, loop
+from asm_jax._method.source import Frame, Mixture, Vertex, frame_of, lifted, warm_or_cold
 from asm_jax._status import Status
 
 
@@ -70,9 +69,9 @@ def _furthest(a: _Shape, b: _Shape, direction: Array) -> Array:
 
 
 def solve(
-    hulls: tuple[Hull, Hull], warm: Mixture | None, limits: loop.Limits
-) -> tuple[loop.Outcome, Array]:
-    """Find the difference nearest the origin. Also returns the unit of length that it used."""
+    hulls: tuple[Hull, Hull], warm: Mixture | None, limits: loop.Limits, whole: bool
+) -> face.Solved:
+    """Find the difference nearest the origin, and on request its `whole` face."""
     a, b = (_Shape(hull.rows.T, hull.kept) for hull in hulls)
     apart = b.vertex(argmax(b.kept)) - a.vertex(argmax(a.kept))
     centre = _furthest(a, b, apart / nonzero(total(jnp.abs(apart))))
@@ -95,43 +94,4 @@ def solve(
             labels, jnp.where(a.kept[labels[:, 0]] & b.kept[labels[:, 1]], warm.weights, 0)
         )
     start = warm_or_cold(warm, centre, frame, limits.capacity)
-    return loop.run(Differences(frame, status, a, b), start, limits), frame.unit
-
-
-class PairFace(NamedTuple):
-    """The basis's slots, of which some that had no weight now hold the rest of the face."""
-
-    labels: Array
-    mask: Array
-    status: Array
-
-
-def is_tied(hulls: tuple[Hull, Hull], basis: Mixture, residual: Array) -> Array:
-    """Whether the face of the differences may be larger than the `basis`. It is a quick look."""
-    held, corner, count = total(basis.weights > 0), argmax(basis.weights), 0
-    normal = residual / nonzero(length(residual))
-    for side, hull in enumerate(hulls):
-        noise = tolerance.TIED * tolerance.eps(normal) * jnp.max(total(jnp.abs(hull.rows)))
-        heights = matmul(hull.points, normal)
-        level = dot(jnp.where(positions(heights) == basis.labels[corner, side], heights, 0), 1)
-        count += total(hull.kept & (jnp.abs(heights - level) <= noise))
-    return (count - 1 > held) & (held + jnp.any(residual != 0).astype(jnp.int32) <= len(normal))
-
-
-def whole_face(a: Hull, b: Hull, basis: Mixture, residual: Array, wanted: Array) -> PairFace:
-    """Complete the `basis`, whose nearest point has that `residual`."""
-    corner, held = take(basis.labels, argmax(basis.weights)), basis.weights > 0
-    first, second = (_Shape(x.rows.T, x.kept).centred(corner[i]) for i, x in enumerate((a, b)))
-    frame = frame_of(0 * residual, first.width() / 2 + second.width() / 2)
-    source = Differences(frame, jnp.int32(Status.SUCCESS), first, second)
-    start, _ = bases.factorise(source, basis, len(held))
-    normal = prepend(0 * frame.unit, residual / nonzero(length(residual)))
-    larger, status = face.completed(source, start, normal, wanted)
-
-    # The new vertices follow the old ones, and go to the free slots in that order.
-    slots = positions(held)
-    turns = total(start.held) + total(~held[None] & (slots[None] < slots[:, None]))
-    moves = ~held[:, None] & (turns[:, None] == slots[None]) & larger.held[None]
-    labels = [total(jnp.where(moves, larger.vertices.label[None, :, i], 0)) for i in range(2)]
-    labels = jnp.where(held[:, None], basis.labels, jnp.stack(labels, 1))
-    return PairFace(labels, held | (total(moves) > 0), status)
+    return face.run(Differences(frame, status, a, b), start, limits, whole)

@@ -11,7 +11,7 @@ from asm_jax._method import basis as bases
 from asm_jax._method import loop, tolerance
 from asm_jax._method.source import Frame, Mixture, Vertex, prepend, usable
 from asm_jax._problem import Answer, Change, Objective, Problem, System
-from asm_jax._status import Status, demoted
+from asm_jax._status import Status
 
 # With costs, the lift is at least this many rounding errors of a vertex that they favour.
 BALANCE = 256
@@ -174,9 +174,15 @@ def solve_system(system: System, capacity: int) -> Change:
     """Step 1 of the method, once: a projection onto the directions within the face."""
     kept = system.kept
     source = on_face(system, kept, argmax(system.base), None)
-    basis, weights = bases.factorise(source, Mixture(positions(kept), system.base), capacity)
+    basis, weights = bases.factorise(
+        source, Mixture(positions(kept), system.base), capacity, len(kept)
+    )
     goal = bases.target(basis, source.frame)
     weights, residual, _ = bases.project(basis, source.frame, jnp.zeros_like(weights), goal)
     change = source.record(Mixture(basis.vertices.label, weights / nonzero(basis.vertices.length)))
-    status = demoted(source.status, total(basis.held) == total(kept))
+    # A point that depends on the others to rounding error adds nothing to the face. One that found
+    # no slot might have.
+    roomy = system.ridge is None and capacity >= system.full_face
+    cut_short = jnp.all(basis.held) & (total(kept) > capacity) & (not roomy)
+    status = jnp.where(cut_short, Status.CAPACITY.value, source.status)
     return Change(change.weights, residual[1 : len(source.frame.target)], status)

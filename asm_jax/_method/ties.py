@@ -1,47 +1,52 @@
 """Which of a list's points are tied with the final basis, and the face that they span."""
 
-import dataclasses
-
 import jax.numpy as jnp
 from jax import Array
 
 from asm_jax._arrays import argmax, dot, length, matmul, nonzero, norm, positions, total
+from asm_jax._control import anywhere, varying, when
 from asm_jax._method import basis as bases
 from asm_jax._method import face, points, tolerance
 from asm_jax._method.source import Mixture, prepend
-from asm_jax._problem import Answer, Face, Objective, Problem, Ties
-from asm_jax._status import Status
+from asm_jax._problem import Face, Objective, Problem, Ties
+from asm_jax._status import Status, demoted
 
 # A Gram matrix knows heights to √eps only. So many of those make a direction of a face.
 GRAM_HEIGHT = 8
 
 
-def suspected(problem: Problem, answer: Answer) -> Ties:
-    """A quick look, which reads the points as they are, so that a batch can share them."""
-    weights, residual = answer.weights, answer.residual / answer.unit
-    solved = answer.status == Status.SUCCESS.value
-    if problem.factored is not None:
-        return among(problem, weights, _tied_in_gram(problem, weights), solved)
-    # A square that overflows or vanishes only adds suspects.
-    lengths = norm(problem.points) + (len(residual) * float(jnp.finfo(weights.dtype).tiny)) ** 0.5
-    costs = _reduced_costs(problem, weights, residual, answer.unit, lengths)
-    tied = ~(costs > tolerance.TIED * tolerance.eps(costs))
-    if problem.ridge is None:
-        solved &= total(weights > 0) + total(jnp.any(residual != 0)[None]) < problem.full_face
-    return among(problem, weights, tied, solved)._replace(residual=residual, unit=answer.unit)
+def screened(ties: Ties) -> Face:
+    """The basis, as a success, if it must be the face. Else the points that may be on that.
+
+    This quick look reads the points as they are, so that a batch can share them.
+    """
+    problem, weights = ties.problem, ties.weights
+    held = weights > 0
+    outside = problem.kept & ~held & ties.solved
+    if problem.ridge is None and problem.factored is None and ties.residual is not None:
+        # A basis that spans the space, or a facet of the set, is complete.
+        outside &= total(held) + jnp.any(ties.residual != 0).astype(jnp.int32) < problem.full_face
+
+    def tied(outside: Array) -> Array:
+        if ties.tied is not None:
+            return outside & ties.tied
+        if problem.factored is not None:
+            return outside & _tied_in_gram(problem, weights)
+        # A square that overflows or vanishes only adds suspects.
+        least = (problem.points.shape[1] * float(jnp.finfo(weights.dtype).tiny)) ** 0.5
+        costs = _reduced_costs(problem, ties, norm(problem.points) + least)
+        return outside & ~(costs > tolerance.TIED * tolerance.eps(costs))
+
+    # It takes two points to lie on both sides of the basis.
+    outside = when(anywhere(total(outside) > 1), tied, varying(outside, ties))
+    complete = total(outside) < 2
+    return Face(held | outside & ~complete, demoted(jnp.int32(Status.SUCCESS), complete))
 
 
-def among(problem: Problem, weights: Array, tied: Array, solved: Array) -> Ties:
-    """For a caller that has found the `tied` points itself."""
-    tied &= problem.kept & ~(weights > 0)
-    kept = dataclasses.replace(problem, query=None, cost=None, mask=tied | (weights > 0))
-    return Ties(kept, weights, None, jnp.ones((), weights.dtype), solved & (total(tied) > 1))
-
-
-def _reduced_costs(
-    objective: Objective, weights: Array, residual: Array, unit: Array, lengths: Array
-) -> Array:
+def _reduced_costs(objective: Objective, ties: Ties, lengths: Array) -> Array:
     """Their sizes, over those of their terms. If the residual is 0, every point is tied."""
+    assert ties.residual is not None and ties.unit is not None
+    weights, residual, unit = ties.weights, ties.residual / ties.unit, ties.unit
     slopes, reach = objective.slopes(weights, residual, unit), norm(residual)
     spread = dot(weights, lengths)
     if not objective.cone:
@@ -64,15 +69,15 @@ def _tied_in_gram(problem: Problem, weights: Array) -> Array:
     return jnp.abs(slopes - dot(weights, slopes)) <= noise
 
 
-def whole_face(ties: Ties) -> Face:
-    """The basis, and the tied points that complete it."""
-    problem, weights, residual, unit, wanted = ties
+def whole_face(ties: Ties, suspects: Face) -> Face:
+    """The basis, and those of the `suspects` that complete it."""
+    problem, weights, wanted = ties.problem, ties.weights, suspects.status != Status.SUCCESS.value
     held, centre, eps = weights > 0, argmax(weights), tolerance.eps(weights)
     seen = problem if problem.cone else points.seen_from(problem, centre, problem.target)
     lengths, costs = length(seen.points), jnp.zeros_like(weights)
-    if residual is not None:
-        costs = _reduced_costs(seen, weights, residual, unit, lengths)
-    tied = problem.kept & (held | (costs <= tolerance.TIED * eps))
+    if ties.tied is None and problem.factored is None:
+        costs = _reduced_costs(seen, ties, lengths)
+    tied = suspects.mask & (held | (costs <= tolerance.TIED * eps))
 
     # A cone's row with a ridge is a spring. Of two opposite ones only one acts at a time, so the
     # springs that act are those on one side of a generic plane through the rigid rows.
@@ -84,7 +89,7 @@ def whole_face(ties: Ties) -> Face:
     source = points.on_face(bare, tied & ~spring, centre, dot(weights, lengths))
     source = source._replace(costs=costs)
     start = Mixture(positions(weights), jnp.where(spring, 0, weights))
-    basis, _ = bases.factorise(source, start, min(len(weights), problem.full_face))
+    basis, _ = bases.factorise(source, start, min(len(held), problem.full_face), len(held))
     least = 0.0 if problem.factored is None else GRAM_HEIGHT * eps**0.5
     shares = source.kept.astype(weights.dtype)
     outward = -prepend(dot(shares, source.heads), matmul(shares, source.rows))

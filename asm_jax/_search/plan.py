@@ -18,6 +18,7 @@ from asm_jax._constraints.reduction import Reduction
 from asm_jax._linear.cholesky import with_own_factor
 from asm_jax._linear.wide import gram_of
 from asm_jax._method import pairs, points, shortlist, ties
+from asm_jax._method.face import Solved
 from asm_jax._method.loop import Limits, Outcome
 from asm_jax._method.pairs import Hull
 from asm_jax._method.source import Mixture
@@ -66,6 +67,7 @@ LONG_LIST = 4096
 SHORTLIST = 32
 
 Given = tuple[Problem | System, Array | None]  # With a warm start.
+Pair = tuple[Hull, Hull, Mixture | None]  # Likewise.
 
 
 def search(problem: Problem, hint: Array | None, limits: Limits) -> Answer:
@@ -82,46 +84,24 @@ def solve_system(system: System, limits: Limits) -> Change:
     return dispatch(partial(_plan, limits), (system, None), like, limits.batch_size)
 
 
-def search_pair(a: Hull, b: Hull, warm: Mixture | None, limits: Limits) -> tuple[Outcome, Array]:
-    """Solve for one pair of hulls."""
-    (m_a, n), m_b, slots, vector = a.points.shape, len(b.points), limits.capacity, a.points[0]
+def search_pair(limits: Limits, whole: bool, given: Pair) -> Solved:
+    """Solve for one pair of hulls, and on request find the answer's `whole` face."""
+    (m_a, n), m_b, slots = given[0].points.shape, len(given[1].points), limits.capacity
 
     def plan(schedule: Schedule) -> Any:
-        return schedule.run(_by_method(schedule, _once(_pair, limits), m_a + m_b, n, n, slots))
+        solve = _once(_pair, limits, whole)
+        return schedule.run(_by_method(schedule, solve, m_a + m_b, n, n, slots))
 
+    vector, count = given[0].points[0], jnp.int32(0)
     basis = Mixture(jnp.zeros((slots, 2), jnp.int32), jnp.zeros(slots, vector.dtype))
-    like = Outcome(basis, vector, jnp.int32(0), jnp.int32(0)), vector[0]
-    return dispatch(plan, (a, b, warm), like, limits.batch_size)
+    outcome, face = Outcome(basis, vector, count, count), Face(basis.weights > 0, count)
+    return dispatch(plan, given, Solved(outcome, vector[0], basis.labels, face), limits.batch_size)
 
 
-def whole_face(suspects: Ties, limits: Limits) -> Face:
-    """The face of a list of points. A problem with no ties to look into costs nothing."""
-    (m, n), slots = suspects.problem.points.shape, suspects.problem.full_face
-    basis = Face(suspects.weights > 0, _unless(suspects.open))
-    return _completed(_whole_face, suspects, basis, (m, n, n, min(m, slots)), limits)
-
-
-def whole_face_of_pair(
-    a: Hull, b: Hull, basis: Mixture, residual: Array, tied: Array, limits: Limits
-) -> pairs.PairFace:
-    """Likewise for two hulls, if more of their vertices are `tied` than the basis spans."""
-    (m, n), face = a.points.shape, pairs.PairFace(basis.labels, basis.weights > 0, _unless(tied))
-    shape = m + len(b.points), n, n, limits.capacity
-    return _completed(_whole_face_of_pair, (a, b, basis, residual, tied), face, shape, limits)
-
-
-def _unless(open: Array) -> Array:
-    return demoted(jnp.int32(Status.SUCCESS), ~open)
-
-
-def _completed(complete: Any, given: Any, face: Any, shape: tuple[int, ...], limits: Limits) -> Any:
-    """`face`, or `complete(given)` if its status is not `SUCCESS`."""
-
-    def plan(schedule: Schedule) -> Any:
-        kept = Stage(lambda both: both[1], 2**62)
-        return schedule.run(kept, _by_method(schedule, _once(complete), *shape))
-
-    return dispatch(plan, (given, face), face, limits.batch_size)
+def whole_face(solved: Ties, limits: Limits) -> Face:
+    """The face of a list of points. Only the problems that may have ties are looked into."""
+    like = Face(solved.weights > 0, jnp.int32(0))
+    return dispatch(_plan_face, solved, like, limits.batch_size)
 
 
 def search_program(
@@ -131,6 +111,15 @@ def search_program(
     like = Optimum(program.q, program.upper, program.b, program.q[0], status, status)
     given = program, reduction, hint, status
     return dispatch(partial(_plan_program, limits), given, like, limits.batch_size)
+
+
+def _plan_face(schedule: Schedule) -> Any:
+    problem = schedule.batch.problems.problem
+    m, n = problem.points.shape[-2:]
+    slots, screen = min(m, n + 1), _once(ties.screened)
+    # Short rows are slow as the innermost axis. Others are best read by whole matrix products.
+    first = _by_method(schedule, screen, m, n, 0, 0) if _is_tiny(m, n, 0) else Stage(screen, 2**62)
+    return schedule.run(first, _by_method(schedule, _once(_whole_face), m, n, n, slots))
 
 
 def _plan_program(limits: Limits, schedule: Schedule) -> Any:
@@ -279,17 +268,13 @@ def _shortlisted(limits: Limits, given: tuple[Problem, Array | None]) -> Answer:
     return shortlist.solve(*given, limits, size)
 
 
-def _pair(limits: Limits, given: tuple[Hull, Hull, Mixture | None]) -> tuple[Outcome, Array]:
-    return pairs.solve(given[:2], given[2], limits)
+def _pair(limits: Limits, whole: bool, given: Pair) -> Solved:
+    return pairs.solve(given[:2], given[2], limits, whole)
 
 
-def _whole_face(failure: tuple[tuple[Ties, Face], Face]) -> Face:
-    suspects = failure[0][0]
-    return ties.whole_face(suspects._replace(problem=with_own_factor(suspects.problem)[0]))
-
-
-def _whole_face_of_pair(failure: tuple[Any, pairs.PairFace]) -> pairs.PairFace:
-    return pairs.whole_face(*failure[0][0])
+def _whole_face(failure: tuple[Ties, Face]) -> Face:
+    solved, suspects = failure
+    return ties.whole_face(solved._replace(problem=with_own_factor(solved.problem)[0]), suspects)
 
 
 def _guess_program(limits: Limits, layout: pivoting.Layout, given: Any) -> Optimum:

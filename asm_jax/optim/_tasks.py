@@ -12,9 +12,8 @@ from asm_jax._api.solver import Solver
 from asm_jax._arrays import length, matmul, nonzero, outer
 from asm_jax._control import select, varying
 from asm_jax._implicit import Linear, carrying, implicit, linear_solve, when_differentiated
-from asm_jax._method.ties import suspected
 from asm_jax._method.tolerance import DEPENDENT
-from asm_jax._problem import Answer, Problem
+from asm_jax._problem import Answer, Problem, Ties
 from asm_jax._search.plan import whole_face
 
 
@@ -83,10 +82,13 @@ def nearest(problem: Problem, solver: Solver) -> Answer:
 def face_of(problem: Problem, answer: Answer, solver: Solver, variables: Any) -> Array:
     """The answer's basis, or its whole face wherever the `variables` are differentiated."""
 
-    def whole(_: Array, given: Any) -> Array:
-        return whole_face(suspected(*given[:2]), limits_for(given[0], solver)).mask
+    def face(whole: bool, given: tuple[Problem, Answer, Any]) -> Array:
+        problem, answer, _ = given
+        if not whole:
+            return answer.weights > 0
+        return whole_face(Ties.of(problem, answer), limits_for(problem, solver)).mask
 
-    return when_differentiated(answer.weights > 0, (problem, answer, variables), whole)
+    return when_differentiated(face, (problem, answer, variables))
 
 
 def orthonormalised(rows: Array) -> tuple[Array, Array]:
