@@ -39,7 +39,7 @@ def test_a_trace_shows_its_solution():
 def test_a_solution_without_values_shows_its_types():
     texts = []
     shapes = jax.eval_shape(lambda x: texts.append(str(x)) or x, solution(0, np.ones(2)))
-    assert "point=f64[2]," in texts[0] and "point=f64[2]," in str(shapes)
+    assert "point=f64[2]," in texts[0] and "point=ShapeDtypeStruct(shape=(2,)" in str(shapes)
     assert "point=None," in str(jax.tree.map(lambda _: None, shapes))
 
 

@@ -109,6 +109,8 @@ def completed(
         # A near copy of a held vertex has a small slope too, but leads off the face.
         tied = (product >= -tolerance.NEGLIGIBLE * noise) & (jnp.abs(slope) <= eps**0.5 * height)
         outside = height > least_height + tolerance.ACCEPTED * noise
+        # The apex of a cone is in every span, but is no vertex.
+        outside &= jnp.any(basis.held) | (dot(vertex.row, direction) > 0)
         return _Side(vertex, side.outside & outside, side.tied & tied, side.count + 1)
 
     def extend(search: _Search) -> _Search:

@@ -139,7 +139,8 @@ def birkhoff(n):
         return point + normal, point, within(sums, axes[point == 0])
 
     def oracle(direction):
-        rows, columns = optax.assignment.hungarian_algorithm(direction.reshape(side, side))
+        costs = direction.reshape(side, side).astype(float)
+        rows, columns = optax.assignment.hungarian_algorithm(costs)
         return jnp.zeros((side, side)).at[rows, columns].set(1).ravel()
 
     total, zeros = {"A": sums, "b": np.ones(2 * side)}, np.zeros(len(axes))

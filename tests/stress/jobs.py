@@ -50,6 +50,9 @@ BATCH_SIZES = [None, 37, 10**6, None, 10**6, 1, 37]
 def jobs(count, seed):
     styles = collections.Counter(function for function, _ in SUBJECTS)
     sizes = itertools.islice(itertools.cycle(BATCH_SIZES), seed, None)
+    for turn, (key, dtype) in enumerate(itertools.product(faces.PAIRINGS, judge.TOLERANCE), seed):
+        n = min(FACES[turn % len(FACES)], LARGEST.get(key, np.inf))
+        yield Job(*key, dtype, (0, n), int(np.ceil(count / 1000)), seed, next(sizes))
     for turn, (key, dtype) in enumerate(itertools.product(SUBJECTS, judge.TOLERANCE), seed):
         for shapes, share in zip((SMALL, MEDIUM), SHARES, strict=True):
             each = int(np.ceil(count * share / styles[key[0]] / len(trial.KINDS)))
@@ -59,9 +62,6 @@ def jobs(count, seed):
     for turn, (key, dtype) in enumerate(itertools.product(programs.STYLES, judge.TOLERANCE), seed):
         each = int(np.ceil(count / 3 / len(programs.KINDS)))
         yield Job(*key, dtype, PROGRAMS[turn % len(PROGRAMS)], each, seed, next(sizes))
-    for turn, (key, dtype) in enumerate(itertools.product(faces.PAIRINGS, judge.TOLERANCE), seed):
-        n = min(FACES[turn % len(FACES)], LARGEST.get(key, np.inf))
-        yield Job(*key, dtype, (0, n), int(np.ceil(count / 1000)), seed, next(sizes))
     for shape, dtype in itertools.product(RARE + LARGE, judge.TOLERANCE):
         each = int(np.ceil(count / 10_000)) * (1 if shape in LARGE else 2)
         style = "large" if shape in LARGE else "plain"
