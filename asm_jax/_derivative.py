@@ -33,12 +33,14 @@ class Projection(NamedTuple):
     weights: Array
     point: Array
     distance: Array
+    square: Array  # Of the distance. Unlike that, it is smooth at 0.
 
 
 class _Values(NamedTuple):
     weights: Array
     residual: Array
     distance: Array
+    square: Array
 
 
 class _Model(NamedTuple):
@@ -78,7 +80,7 @@ def differentiable(
         conditions = _conditions(model, answer.unit, values.weights, values.residual / answer.unit)
         values = cast(_Values, _implicit(limits, conditions, model, answer, values))
     point = carrying(point, jnp.where(solved, problem.target, 0) - values.residual)
-    return Projection(values.weights, point, values.distance)
+    return Projection(values.weights, point, values.distance, values.square)
 
 
 def _solved(status: Array) -> Array:
@@ -158,7 +160,8 @@ def smooth_norm(residual: Array) -> Pair:
 
 
 def _values(limits: Limits, model: _Model, answer: Answer) -> _Values:
-    return _Values(answer.weights, answer.residual, length(lax.stop_gradient(answer.residual)))
+    distance = length(lax.stop_gradient(answer.residual))
+    return _Values(answer.weights, answer.residual, distance, distance * distance)
 
 
 def _through_system(limits: Limits, model: _Model, answer: Answer) -> _Values:
@@ -171,12 +174,11 @@ def _through_system(limits: Limits, model: _Model, answer: Answer) -> _Values:
     unknowns = implicit(known, side, (model, answer), _apply, partial(_inverse, limits))
     weights, residual = unknowns[: len(cost)], unknowns[len(cost) :]
     values = _values(limits, model, answer)
-    distance = unit * smooth_norm(residual)[0]
     # A norm's derivative at 0 is 0, but that of a `NONFINITE` problem must come through.
-    distance += jnp.where(_solved(answer.status), 0, residual[0])
-    return _Values(
-        weights, carrying(values.residual, unit * residual), carrying(values.distance, distance)
-    )
+    unsolved = jnp.where(_solved(answer.status), 0, residual[0])
+    distance, residual = unit * smooth_norm(residual)[0], unit * residual
+    sources = residual, distance + unsolved, matmul(residual, residual) + unsolved
+    return _Values(weights, *map(carrying, values[1:], sources))
 
 
 # To a gradient this is a constant. A gradient of that gradient sees the forward rule instead, and
@@ -200,13 +202,15 @@ def _forward(limits: Limits, *args: Any) -> tuple[_Values, tuple[_Model, Answer,
 
 def _backward(limits: Limits, saved: tuple[_Model, Answer, _Values], cotangent: _Values) -> Any:
     model, answer, values = saved
-    weights, residual, distance = (None if isinstance(x, SymbolicZero) else x for x in cotangent)
+    weights, residual, *sizes = (None if isinstance(x, SymbolicZero) else x for x in cotangent)
     of_weights = jnp.zeros_like(values.weights) if weights is None else weights / answer.unit
     of_residual = jnp.zeros_like(values.residual) if residual is None else residual
     of_distance = jnp.zeros_like(values.residual)
-    if distance is not None:
-        of_distance = distance * smooth_norm(values.residual)[1]
-        of_distance += unknown(answer.status == Status.NONFINITE.value, distance)
+    for size, slope in zip(
+        sizes, (smooth_norm(values.residual)[1], 2 * values.residual), strict=True
+    ):
+        if size is not None:
+            of_distance += size * slope + unknown(answer.status == Status.NONFINITE.value, size)
 
     # The distance needs no solve if it is what the weights minimise: the envelope theorem.
     if model.problem.ridge is not None or model.problem.cost is not None:

@@ -16,8 +16,9 @@ from jaxtyping import Float
 
 from asm_jax._api.conversion import Input, array
 from asm_jax._api.inputs import Arguments
-from asm_jax._api.points import min_norm_point, project
+from asm_jax._api.points import min_norm_point, project, project_squared
 from asm_jax._api.solver import DEFAULT, Solver, checked
+from asm_jax._implicit import carrying
 from asm_jax._status import Status
 
 __all__ = ["HullProjection", "MinNormPool", "NearestHullHead"]
@@ -153,10 +154,11 @@ class NearestHullHead(_Layer):
         # In half precision a distance or its square can overflow where the logit does not.
         given = Arguments(hulls=hulls, x=x)
         hulls, x = given.floats("hulls", "m n"), given.floats("x", "n")
-        solution = project(x, hulls, mask=mask, ridge=self.ridge, solver=self.solver)
+        solution = project_squared(x, hulls, mask, self.ridge, self.solver)
         empty = solution.status == Status.EMPTY.value
         distance = jnp.where(empty, 0, solution.distance)
-        logits = -self.scale.astype(distance.dtype) * distance * distance
+        scale = self.scale.astype(distance.dtype)
+        logits = carrying(-scale * distance * distance, -scale * solution.square)
         # Half the lowest number leaves a loss room to subtract, but must not beat a real logit.
         lowest = float(jnp.finfo(given.dtype).min)
         floor = jnp.where(jnp.any(logits < lowest / 4), lowest, lowest / 2)

@@ -122,6 +122,13 @@ def test_mirrored_rows_give_the_projector_onto_their_span(dtype):
     assert_close(jacobian(points, np.zeros(4, dtype)), (SPAN, SPAN, shrunk), judge.TOLERANCE[dtype])
 
 
+@pytest.mark.parametrize("solver", [Solver(), FORWARD])
+def test_a_logit_is_curved_across_a_flat_hull_that_holds_the_input(solver):
+    head = asm_jax.nn.NearestHullHead(1.5, solver=solver)
+    curvature = jax.jit(jax.hessian(lambda x: head(x, MIRRORED[None])[0]))(np.zeros(4))
+    assert_close(curvature, -3 * (np.eye(4) - SPAN))
+
+
 def test_equalities_as_pairs_of_rows_at_a_zero_query():
     def point(query, penalty):
         return asm_jax.project_polyhedron(query, MIRRORED, np.zeros(6), penalty=penalty).point

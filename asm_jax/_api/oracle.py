@@ -155,7 +155,9 @@ def _solution(
 
     answer = Answer(basis.weights, point, residual, unit, status, steps)
     problem = Problem(vertices, query, mask=face.mask)
-    weights, point, distance = differentiable(problem, answer, limits, solver.autodiff, face=face)
+    weights, point, distance, _ = differentiable(
+        problem, answer, limits, solver.autodiff, face=face
+    )
     weights, vertices = _on_basis(weights, vertices, basis.weights > 0)
     solution = OracleSolution(
         status=status,

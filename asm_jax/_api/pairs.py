@@ -93,7 +93,7 @@ def _solution(
     # An explicit mesh cannot gather from a shared hull unless that is typed as part of the batch.
     from_a, from_b = (varying(x.points, held)[labels[:, i]] for i, x in enumerate((a, b)))
     problem = Problem(jnp.where(held[:, None], from_a - from_b, 0), mask=held)
-    weights, _, distance = differentiable(problem, answer, limits, solver.autodiff, face=face)
+    weights, _, distance, _ = differentiable(problem, answer, limits, solver.autodiff, face=face)
 
     def point(rows: Array) -> Array:
         return flagged(matmul(weights, jnp.where(held[:, None], rows, 0)), status)

@@ -101,14 +101,31 @@ def project_cone(
     return _call(Arguments(points=points, query=query), mask, ridge, warm_start, solver, cone=True)
 
 
+class Squared(Solution):
+    """With the square of the distance, which has second derivatives even where that is 0."""
+
+    square: Array
+
+
+def project_squared(query: Array, points: Array, mask: Any, ridge: Any, solver: Solver) -> Squared:
+    given = Arguments(points=points, query=query)
+    return _call(given, mask, ridge, None, solver, cone=False, squared=True)
+
+
 def _call(
-    given: Arguments, mask: Any, ridge: Any, hint: Any, solver: Solver, cone: bool
-) -> Solution:
+    given: Arguments,
+    mask: Any,
+    ridge: Any,
+    hint: Any,
+    solver: Solver,
+    cone: bool,
+    squared: bool = False,
+) -> Any:
     points, query = given.floats("points", "m n"), given.floats("query", "n")
     mask, ridge = given.mask("mask", "m", mask), given.ridge(ridge)
     hint = given.floats("warm_start", "m", hint)
     limits = limits_for(Problem(points, ridge=ridge, cone=cone), solver)
-    return _solve((points, query, mask, ridge, hint), cone, limits, solver, given.dtype)
+    return _solve((points, query, mask, ridge, hint), cone, squared, limits, solver, given.dtype)
 
 
 def limits_for(problem: Problem, solver: Solver) -> Limits:
@@ -116,14 +133,18 @@ def limits_for(problem: Problem, solver: Solver) -> Limits:
     return limits_of(solver, m if problem.ridge is not None else min(m, n + (not problem.cone)))
 
 
-@compiled(1, 2, 3, 4)
-def _solve(arrays: Any, cone: bool, limits: Limits, solver: Solver, dtype: Any) -> Solution:
+@compiled(1, 2, 3, 4, 5)
+def _solve(
+    arrays: Any, cone: bool, squared: bool, limits: Limits, solver: Solver, dtype: Any
+) -> Solution:
     def one(points: Array, query: Any, mask: Any, ridge: Any, hint: Any) -> Solution:
         points, hidden = harmless(points, mask)
         problem = Problem(points, query, ridge, mask=mask, cone=cone)
         answer = checked_answer(problem, hint, limits, dtype)
         answer = answer._replace(status=spoilt(answer.status, hidden))
-        return solution(problem, answer, differentiable(problem, answer, limits, solver.autodiff))
+        projection = differentiable(problem, answer, limits, solver.autodiff)
+        found = solution(problem, answer, projection)
+        return Squared(**vars(found), square=projection.square) if squared else found
 
     return solve_each(one, arrays, (2, 1, 1, 0, 1), dtype, solver)
 

@@ -34,7 +34,7 @@ def with_own_factor(objective: T) -> tuple[T, Array]:
     if objective.factored is None or objective.factored.fits is None:
         return objective, jnp.bool_(True)
     gram, fits, rows, rounding = objective.factored
-    assert rows is not None
+    assert fits is not None and rows is not None and rounding is not None
 
     def refactorised(shared: tuple[Array, Array]) -> tuple[Array, Array]:
         own = jnp.where(rows[:, None] & rows[None], gram, 0)

@@ -40,15 +40,17 @@ class _Search(NamedTuple):
 
 
 class _Side(NamedTuple):
-    """What a probe has found so far, on `count` of its two sides."""
+    """What a probe has found so far, on its two sides."""
 
     vertex: Vertex  # The last.
     outside: Array  # Whether each is outside the basis's span,
     tied: Array  # and whether each is on the face.
-    count: Array
+    tried: Array  # How many sides.
 
 
 class Solved(NamedTuple):
+    """The answer from a source whose vertices are not listed."""
+
     outcome: loop.Outcome
     unit: Array  # Of length.
     labels: Array  # The basis's, with the rest of the face in slots that have no weight.
@@ -60,9 +62,8 @@ def run(source: Source, start: Mixture, limits: loop.Limits, whole: bool) -> Sol
     unit, success = source.frame.unit, jnp.int32(Status.SUCCESS)
     if not whole:
         outcome = loop.run(source, start, limits)
-        return Solved(
-            outcome, unit, outcome.mixture.labels, Face(outcome.mixture.weights > 0, success)
-        )
+        labels, weights = outcome.mixture
+        return Solved(outcome, unit, labels, Face(weights > 0, success))
 
     def complete(_: tuple[Array, Face], last: State, outcome: loop.Outcome) -> tuple[Array, Face]:
         basis, apart = last.basis, jnp.any(outcome.residual != 0)
@@ -96,7 +97,7 @@ def completed(
 
     def probed(search: _Search, tilt: Array, side: _Side) -> _Side:
         basis, normal = search.basis, search.normal
-        direction = normal + jnp.where(side.count == 0, -tilt, tilt)
+        direction = normal + jnp.where(side.tried == 0, -tilt, tilt)
         vertex = source.entering(direction, Mixture(basis.vertices.label, basis.held))
         # Updates may have left the factors half their digits, so the rows themselves decide.
         combination, _ = bases.split(basis, vertex.row)
@@ -111,7 +112,7 @@ def completed(
         outside = height > least_height + tolerance.ACCEPTED * noise
         # The apex of a cone is in every span, but is no vertex.
         outside &= jnp.any(basis.held) | (dot(vertex.row, direction) > 0)
-        return _Side(vertex, side.outside & outside, side.tied & tied, side.count + 1)
+        return _Side(vertex, side.outside & outside, side.tied & tied, side.tried + 1)
 
     def extend(search: _Search) -> _Search:
         basis, normal, misses, running, fits = search
@@ -122,7 +123,7 @@ def completed(
         tilt = jnp.where(jnp.any(normal != 0), size, 1) * probe
         blank = jax.tree.map(lambda x: x[0], basis.vertices)
         vertex, running, tied, _ = repeat(
-            lambda side: anywhere(side.outside) & (side.count < 2),
+            lambda side: anywhere(side.outside) & (side.tried < 2),
             partial(probed, search, tilt),
             _Side(blank, running, running, jnp.int32(0)),
             (source, search),
