@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from asm_jax._arrays import argmax, dot, matmul, nonzero, norm, outer, positions, put, take, total
-from asm_jax._control import anywhere, repeat
+from asm_jax._control import anywhere, repeat, varying, when
 from asm_jax._method import tolerance
 from asm_jax._method.source import Frame, Mixture, Source, Vertex
 
@@ -50,6 +50,24 @@ def factorise(
     return repeat(lambda carry: anywhere(carry[3] > 0), load, carry, source)[:2]
 
 
+def renewed(basis: Basis, frame: Frame, wanted: Array) -> Basis:
+    """The same vertices in the same slots, factorised afresh if `wanted`. There is no ridge."""
+
+    def load(carry: tuple[Basis, Array]) -> tuple[Basis, Array]:
+        fresh, waiting = carry
+        slot = argmax(waiting)
+        vertex = jax.tree.map(lambda x: take(x, slot), fresh.vertices)
+        fresh = add(fresh, frame, vertex, jnp.any(waiting), slot)
+        return fresh, waiting & (positions(waiting) != slot)
+
+    def from_nothing(basis: Basis) -> Basis:
+        orthonormal, transform = (jnp.where(wanted, 0, x) for x in basis[2:])
+        carry = Basis(basis.held & ~wanted, basis.vertices, orthonormal, transform)
+        return repeat(lambda x: anywhere(jnp.any(x[1])), load, (carry, basis.held & wanted))[0]
+
+    return when(anywhere(wanted), from_nothing, varying(basis, wanted))
+
+
 def target(basis: Basis, frame: Frame) -> Array:
     """The frame's target, as wide as the basis's rows."""
     return jnp.pad(frame.target, (0, basis.orthonormal.shape[1] - len(frame.target)))
@@ -78,9 +96,11 @@ def blur(frame: Frame, combination: Array) -> Array | float:
     return 1 + total(jnp.abs(combination)) if frame.lift is None else 1.0
 
 
-def add(basis: Basis, frame: Frame, vertex: Vertex, wanted: Array) -> Basis:
+def add(
+    basis: Basis, frame: Frame, vertex: Vertex, wanted: Array, slot: Array | None = None
+) -> Basis:
     """Put `vertex` in a free slot, if it is `wanted`, there is one, and it is not dependent."""
-    slot = argmax(~basis.held)
+    slot = argmax(~basis.held) if slot is None else slot
     here = positions(basis.held) == slot
     if frame.root_ridge is not None:
         root = take(frame.root_ridge, vertex.label) if frame.root_ridge.ndim else frame.root_ridge

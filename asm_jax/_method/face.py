@@ -70,7 +70,8 @@ def run(source: Source, start: Mixture, limits: loop.Limits, whole: bool) -> Sol
         # A basis that spans the space, or a facet of the set, is complete.
         wanted = total(basis.held) + apart.astype(jnp.int32) < len(last.residual)
         wanted &= outcome.status == success
-        larger, status = completed(source, basis, jnp.where(apart, last.residual, 0), wanted)
+        fresh = bases.renewed(basis, source.frame, wanted & last.dropped & _has_drifted(basis))
+        larger, status = completed(source, fresh, jnp.where(apart, last.residual, 0), wanted)
         mask = (outcome.mixture.weights > 0) | larger.held & ~basis.held
         return larger.vertices.label, Face(mask, status)
 
@@ -141,6 +142,18 @@ def completed(
     return found.basis, jnp.where(found.fits, Status.SUCCESS.value, jnp.int32(Status.CAPACITY))
 
 
+def _has_drifted(basis: Basis) -> Array:
+    """Whether the factors have lost half their digits.
+
+    A vertex that entered on rounding error and left again can do that, unseen by the last steps.
+    """
+    shares = jnp.where(basis.held, _hashed(len(basis.held), 0, basis.transform), 0)
+    along = matmul(basis.orthonormal, matmul(shares, basis.vertices.row))
+    return norm(matmul(along, basis.transform) - shares) > tolerance.eps(along) ** 0.5 * norm(
+        shares
+    )
+
+
 def _levelled(basis: Basis, normal: Array) -> Array:
     """One step of refinement that makes `normal` orthogonal to the held rows themselves."""
     products = jnp.where(basis.held, matmul(basis.vertices.row, normal), 0)
@@ -148,15 +161,16 @@ def _levelled(basis: Basis, normal: Array) -> Array:
 
 
 def generic(basis: Basis, seed: Array | int) -> Array:
-    """A unit vector orthogonal to the basis, with no pattern that data could share.
+    """A unit vector orthogonal to the basis, with no pattern that data could share."""
+    return _unit_across(basis, _hashed(basis.orthonormal.shape[1], seed, basis.orthonormal))
 
-    It comes from a hash of each coordinate's number, and so is the same on every platform.
-    """
-    bits = lax.iota(jnp.uint32, basis.orthonormal.shape[1])
-    bits += jnp.uint32(0x9E3779B9) * (jnp.uint32(seed) + 1)
+
+def _hashed(count: int, seed: Array | int, like: Array) -> Array:
+    """Numbers that look uniform on [−½, ½), and are the same on every platform."""
+    bits = lax.iota(jnp.uint32, count) + jnp.uint32(0x9E3779B9) * (jnp.uint32(seed) + 1)
     for factor in 0x85EBCA6B, 0xC2B2AE35:  # MurmurHash3's multipliers.
         bits = (bits ^ (bits >> 15)) * jnp.uint32(factor)
-    return _unit_across(basis, (bits >> 8).astype(basis.orthonormal.dtype) / 2**24 - 0.5)
+    return (bits >> 8).astype(like.dtype) / 2**24 - 0.5
 
 
 def _unit_across(basis: Basis, vector: Array) -> Array:
