@@ -114,11 +114,13 @@ def loops(jaxpr):
 
 
 def test_a_batch_of_oracles_steps_on_one_condition():
-    """A loop whose condition differs between problems selects over its whole carry.
+    """A loop whose condition differs between problems selects over its whole carry."""
 
-    Only the outermost may, which runs once unless an answer fails its check.
-    """
-    solve = jax.vmap(lambda query: asm_jax.project_oracle(query, lambda d: -jnp.sign(d)).point)
+    def oracle(direction):
+        jax.debug.callback(lambda: None)  # An effect keeps the solve's loops in view.
+        return -jnp.sign(direction)
+
+    solve = jax.vmap(jax.grad(lambda query: asm_jax.project_oracle(query, oracle).distance))
     found = loops(jax.make_jaxpr(solve)(np.zeros((13, N))))
-    outermost, *inner = (x.params["cond_jaxpr"].out_avals[0].shape for x in found)
-    assert outermost == (13,) and len(inner) > 3 and set(inner) == {()}
+    conditions = [x.params["cond_jaxpr"].out_avals[0].shape for x in found]
+    assert len(conditions) > 4 and set(conditions) == {()}

@@ -37,7 +37,8 @@ def in_lock_step(solve: Callable[[Any], Any], problem: Any, batch_size: int | No
     """
     solve, problem = jax.jit(solve), jax.lax.stop_gradient(problem)
     traced = solve.trace(problem)
-    if traced.jaxpr.effects:  # A caller's function may print or check, which JAX must see.
+    # JAX must see a caller's function if it prints or checks, or was traced for a mesh.
+    if traced.jaxpr.effects or not mesh_of(problem).empty:
         return solve(problem)
     stage = Stage(solve, batch_size or 2**62)
     return dispatch(lambda schedule: schedule.run(stage), problem, traced.out_info, batch_size)

@@ -270,7 +270,13 @@ class Case:
         def shift():
             return direction | {linear: norm(direction[linear]) * rng.standard_normal(len(truth))}
 
-        slopes = [nearby(lambda: direction_of(rng, self.data)), nearby(shift) if linear else ()]
+        def shake():
+            """Sides that are 0 move too, by next to nothing, which shows a kink's thin pieces."""
+            change = direction_of(rng, self.data)
+            hair = 2.0**-100 * norm(self.data["G"]) * rng.standard_normal(len(change["h"]))
+            return change | {"h": change["h"] + hair}
+
+        slopes = [nearby(shake), nearby(shift) if linear else ()]
         rows = [x[np.isfinite(x)] for x in (self.data["G"], self.data["h"])]
         tied = linear is not None and trial.is_unrounded(*rows)
         behind = partial(slope, self.data, -trial.STEP)
