@@ -107,7 +107,7 @@ class Squared(Solution):
     square: Array
 
 
-def project_squared(query: Array, points: Array, mask: Any, ridge: Any, solver: Solver) -> Squared:
+def project_squared(query: Input, points: Input, mask: Any, ridge: Any, solver: Solver) -> Squared:
     given = Arguments(points=points, query=query)
     return _call(given, mask, ridge, None, solver, cone=False, squared=True)
 
