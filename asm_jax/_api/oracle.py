@@ -17,12 +17,13 @@ from asm_jax._api.inputs import Arguments
 from asm_jax._api.placement import on_their_mesh, whole
 from asm_jax._api.results import OracleSolution, delivered, flagged, reported_gap
 from asm_jax._api.solver import DEFAULT, Solver, limits_of
-from asm_jax._arrays import argmax, matmul, take, total
+from asm_jax._arrays import argmax, length, matmul, take, total
 from asm_jax._batching.dispatch import in_lock_step
 from asm_jax._control import compiled
 from asm_jax._derivative import differentiable
 from asm_jax._implicit import carrying, when_differentiated
 from asm_jax._method import oracle as oracles
+from asm_jax._method import tolerance
 from asm_jax._method.face import Solved
 from asm_jax._method.loop import Limits
 from asm_jax._method.source import Mixture
@@ -126,7 +127,7 @@ def _search(
         return oracles.solve(given[0], partial(program, given[1]), given[2], limits, whole)
 
     def solve_batch(whole: bool, given: Any) -> tuple[Solved, Array]:
-        return in_lock_step(partial(solve, whole), given, limits.batch_size)
+        return in_lock_step(partial(solve, whole), given)
 
     solved, seen = when_differentiated(solve_batch, (query, arrays, warm))
     away = oracles.heading(-solved.outcome.residual)
@@ -150,6 +151,9 @@ def _solution(
     point = lax.stop_gradient(matmul(basis.weights, vertices))
     seen = jnp.concatenate([seen, point[None]])
     status = demoted(status, oracles.minimises(furthest, residual, seen))
+    # Asked again in a direction that ties, an oracle may round its way to another vertex.
+    missed = length(lax.stop_gradient(query) - point - residual)
+    status = demoted(status, missed <= tolerance.eps(point) ** 0.5 * (unit + length(point)))
     finite = jnp.all(jnp.isfinite(vertices)) & jnp.all(jnp.isfinite(furthest + residual))
     status = jnp.where(finite, status, Status.NONFINITE.value)
 

@@ -65,7 +65,7 @@ def trace(
 def _trace(points: Array, rule: str, limits: loop.Limits, solver: Solver, dtype: Any) -> Trace:
     problem = Problem(lax.stop_gradient(points))
     recording = partial(_recorded, rule, limits)
-    answer, columns, count = in_lock_step(recording, problem, limits.batch_size)
+    answer, columns, count = in_lock_step(recording, problem)
     result = solution(problem, answer, differentiable(problem, answer, limits, "reverse"))
 
     recorded, last = positions(columns[0]) < count, jnp.maximum(count - 1, 0)

@@ -30,8 +30,8 @@ def dispatch(
     return collecting(partial(_on_each_shard, scheduled, like))(jax.lax.stop_gradient(problem))
 
 
-def in_lock_step(solve: Callable[[Any], Any], problem: Any, batch_size: int | None) -> Any:
-    """`solve(problem)`, whose batch advances all at once unless there is a `batch_size`.
+def in_lock_step(solve: Callable[[Any], Any], problem: Any) -> Any:
+    """`solve(problem)`, whose batch advances all at once.
 
     As with `dispatch`, it has no derivative, and other transformations see it as one operation.
     """
@@ -40,8 +40,8 @@ def in_lock_step(solve: Callable[[Any], Any], problem: Any, batch_size: int | No
     # JAX must see a caller's function if it prints or checks, or was traced for a mesh.
     if traced.jaxpr.effects or not mesh_of(problem).empty:
         return solve(problem)
-    stage = Stage(solve, batch_size or 2**62)
-    return dispatch(lambda schedule: schedule.run(stage), problem, traced.out_info, batch_size)
+    stage = Stage(solve, 2**62)
+    return dispatch(lambda schedule: schedule.run(stage), problem, traced.out_info, None)
 
 
 def _on_each_shard(plan: Plan, like: Any, batch: Batch) -> Any:
