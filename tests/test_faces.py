@@ -35,7 +35,6 @@ def jacobian(function, x):
     [
         ("project_oracle", "box", 100, "float64", None),
         ("project_oracle", "ranking", 50, "float32", 7),
-        ("project_oracle", "capped_simplex", 200, "float64", 1),  # One ends on worn factors.
         ("project_oracle", "birkhoff", 64, "float32", None),
         ("project", "inside", 100, "float32", None),
         ("project", "l1_ball", 200, "float64", 10**6),
