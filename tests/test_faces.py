@@ -224,3 +224,12 @@ def test_aggregators_under_a_linear_map(make):
     expected = finite_difference(closed, np.eye(3))
     assert np.abs(expected).max() > 0.1
     assert_close(jacobian(direction, np.eye(3)), expected, 1e-8)
+
+
+def test_a_solve_that_ends_on_drifted_factors():
+    """A vertex enters on rounding error and leaves again, just before the end."""
+    rng, family = np.random.default_rng([0, 200]), faces.capped_simplex(200)
+    query, _, projector = [family.draw(rng, False) for _ in range(5)][4]
+    cotangent = np.cos(np.arange(200))
+    gradient = jax.grad(lambda x: asm_jax.project_oracle(x, family.oracle).point @ cotangent)
+    assert_close(jax.jit(gradient)(query), projector @ cotangent)
