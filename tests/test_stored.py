@@ -1,6 +1,6 @@
-"""What was stored in format 2 still opens. `test_nn.py` has format 1, the layers.
+"""What was stored in formats 2 and 3 still opens. `test_nn.py` has format 1, the layers.
 
-`write` made the files, with the code of that format. Never write them again: add a format instead.
+`write` made the files, with the code of each format. Never write them again: add a format instead.
 """
 
 import pickle
@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import asm_jax
 from asm_jax import Status
@@ -20,7 +21,7 @@ TRIANGLE, QUERY = np.array([[0.0, 0], [2, 0], [0, 2]]), np.array([2.0, 1])
 ROWS = {"G": [[1.0, 1]], "h": [1.0], "ub": 0.75}
 
 
-def results():
+def results_2():
     return (
         asm_jax.project(QUERY, TRIANGLE),
         asm_jax.simplex_qp(np.eye(2), -QUERY / 2),
@@ -34,17 +35,17 @@ def results():
     )
 
 
-def write():
-    found = results()
-    eqx.tree_serialise_leaves(FOLDER / "results_2.eqx", found)
-    (FOLDER / "results_2.pickle").write_bytes(pickle.dumps(jax.device_get(found), 4))
-    exported = jax.export.export(jax.jit(lambda: found))()
-    (FOLDER / "results_2.export").write_bytes(exported.serialize())
+def results_3():
+    return (
+        asm_jax.signed_distance(TRIANGLE, QUERY[None]),
+        asm_jax.signed_distance(TRIANGLE, np.array([[0.25, 0.5]])),
+        asm_jax.solve_qp(np.zeros((2, 2)), QUERY, **ROWS),
+    )
 
 
-def check(stored):
+def check_2(stored):
     hull, simplex, pair, oracle, polyhedron, program, empty, concave, trace = stored
-    assert jax.tree.structure(stored) == jax.tree.structure(jax.eval_shape(results))
+    assert jax.tree.structure(stored) == jax.tree.structure(jax.eval_shape(results_2))
     for found, expected in (
         (hull.point, [1.5, 0.5]),
         (hull.weights, [0, 0.75, 0.25]),
@@ -64,13 +65,46 @@ def check(stored):
     assert statuses == [Status.SUCCESS, Status.INFEASIBLE, Status.NOT_DEFINITE]
 
 
-def test_saved_leaves():
-    check(eqx.tree_deserialise_leaves(FOLDER / "results_2.eqx", jax.eval_shape(results)))
+def check_3(stored):
+    apart, overlapping, endless = stored
+    assert jax.tree.structure(stored) == jax.tree.structure(jax.eval_shape(results_3))
+    for found, expected in (
+        ([apart.distance, *apart.normal], [0.5**0.5] * 3),
+        ([*apart.point_a, *apart.point_b], [1.5, 0.5, 2, 1]),
+        ([*apart.weights_a, *apart.weights_b], [0, 0.75, 0.25, 1]),
+        ([overlapping.distance, *overlapping.normal], [-0.25, -1, 0]),
+        ([*overlapping.point_a, *overlapping.point_b], [0, 0.5, 0.25, 0.5]),
+    ):
+        assert_close(np.array(found), np.array(expected))
+    assert Status(int(endless.status)) is Status.UNBOUNDED and endless.value == -np.inf
+    warm = asm_jax.signed_distance(TRIANGLE, QUERY[None], warm_start=apart)
+    assert warm.success and warm.steps == 0
 
 
-def test_a_pickle():
-    check(pickle.loads((FOLDER / "results_2.pickle").read_bytes()))
+FORMATS = {2: (results_2, check_2), 3: (results_3, check_3)}
+each_format = pytest.mark.parametrize("version", FORMATS)
 
 
-def test_an_export():
-    check(jax.export.deserialize(bytearray((FOLDER / "results_2.export").read_bytes())).call())
+def write(version):
+    found, path = FORMATS[version][0](), FOLDER / f"results_{version}"
+    eqx.tree_serialise_leaves(path.with_suffix(".eqx"), found)
+    path.with_suffix(".pickle").write_bytes(pickle.dumps(jax.device_get(found), 4))
+    exported = jax.export.export(jax.jit(lambda: found))()
+    path.with_suffix(".export").write_bytes(exported.serialize())
+
+
+@each_format
+def test_saved_leaves(version):
+    results, check = FORMATS[version]
+    check(eqx.tree_deserialise_leaves(FOLDER / f"results_{version}.eqx", jax.eval_shape(results)))
+
+
+@each_format
+def test_a_pickle(version):
+    FORMATS[version][1](pickle.loads((FOLDER / f"results_{version}.pickle").read_bytes()))
+
+
+@each_format
+def test_an_export(version):
+    stored = bytearray((FOLDER / f"results_{version}.export").read_bytes())
+    FORMATS[version][1](jax.export.deserialize(stored).call())
