@@ -138,7 +138,7 @@ def _fallbacks(call: Any, arrays: Any) -> float:
     jax.clear_caches()
     with (
         mock.patch("asm_jax._search.run._finish", unchanged),
-        mock.patch("asm_jax._constraints.run._rounds", unchanged),
+        mock.patch("asm_jax._constraints.run._phases", unchanged),
     ):
         return float(np.mean(call(*arrays)[2] != 0))
 

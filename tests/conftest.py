@@ -52,7 +52,7 @@ def defaults():
 @pytest.fixture
 def no_fallback(monkeypatch):
     """A failed crash then stands, so a success is the crash's own."""
-    for name in "_search.run._finish", "_constraints.run._rounds":
+    for name in "_search.run._finish", "_constraints.run._phases":
         monkeypatch.setattr(f"asm_jax.{name}", lambda limits, failure: failure[1])
     jax.clear_caches()
     yield

@@ -1,4 +1,4 @@
-"""`solve_qp` with a singular, tiny or badly scaled P, with redundant rows, and with `smoothing`."""
+"""`solve_qp` with a singular, tiny or badly scaled P, and with redundant rows."""
 
 import jax
 import jax.numpy as jnp
@@ -246,7 +246,7 @@ def test_sparse_matrices_and_flat_rows(sparse):
         assert_close(solution.point, np.array([0.5, 0.5, 0.25]), 1e-6)
 
 
-SMOOTH = {
+SINGULAR = {
     "P": np.array([[2.0, 0.5, 0], [0.5, 1, 0], [0, 0, 0]]),
     "q": np.array([-4.0, -3, -1]),
     "G": np.array([[1.0, 1, 0], [-1, 2, 1], [0, -1, 3], [2, 0, -1]]),
@@ -258,72 +258,12 @@ SMOOTH = {
 }
 
 
-def barrier_slopes(data, solution, weight, cotangent):
-    """From the relaxed KKT system, written out densely."""
-    P, _, rows, limits, _ = programs.inequalities({k: x for k, x in data.items() if k not in "Ab"})
-    x, u = solution.point, solution.bound_multipliers
-    z = np.concatenate([solution.inequality_multipliers, np.maximum(u, 0), np.maximum(-u, 0)])
-    kept = np.concatenate([data["h"], data["ub"], -data["lb"]]) < INF
-    v = z[kept] - (limits - rows @ x)
-    z = (v + np.sqrt(v * v + 4 * weight)) / 2
-    springs = (z * z / weight)[:, None] * rows
-    matrix = np.block([[P + rows.T @ springs, data["A"].T], [data["A"], np.zeros((1, 1))]])
-    adjoint = np.linalg.solve(matrix, np.append(cotangent, 0))
-    of_limits, of_rows = np.zeros(len(kept)), np.zeros((len(kept), 3))
-    of_limits[kept] = springs @ adjoint[:3]
-    of_rows[kept] = -np.outer(of_limits[kept], x) - np.outer(z, adjoint[:3])
-    parts = -adjoint[:3], of_rows[:4], of_limits[:4], adjoint[3:], of_limits[4:7], -of_limits[7:]
-    return dict(zip(("q", "G", "h", "b", "ub", "lb"), parts, strict=True))
-
-
-def test_smoothing_changes_derivatives_alone():
-    cotangent = np.array([1.0, 2, -1])
-
-    def loss(data, weight):
-        solution = asm_jax.solve_qp(**data, smoothing=weight)
-        return solution.point @ cotangent, solution
-
-    smoothed = jax.jit(jax.grad(loss, has_aux=True))
-    exact, plain = jax.jit(jax.grad(lambda data: loss(data, 0), has_aux=True))(SMOOTH)
-    assert exact["h"][2] == 0
-    for weight in 0.1, 1e-3:
-        slopes, solution = jax.device_get(smoothed(SMOOTH, weight))
-        assert_close(solution, plain)
-        expected = barrier_slopes(SMOOTH, solution, weight, cotangent)
-        assert_close({name: slopes[name] for name in expected}, expected, 1e-9)
-        assert slopes["h"][2] != 0 and slopes["h"][3] == 0
-    assert_close(smoothed(SMOOTH, 0.0)[0], exact)
-    assert_close(smoothed(SMOOTH, 1e-14)[0], exact, 1e-10)
-    assert smoothed(SMOOTH, -1.0)[1].status == Status.NONFINITE.value
-    with pytest.raises(ValueError, match="`smoothing` must not be negative"):
-        asm_jax.solve_qp(**SMOOTH, smoothing=-1)
-
-
-def test_smoothing_a_clip_gives_the_softplus_of_a_barrier():
-    """The barrier's minimiser is (q + √(q² + 4κ)) / 2, and its derivatives are known."""
-    queries, root = np.array([-2.0, 0, 0.3]), np.sqrt(np.array([4, 0, 0.09]) + 0.4)
-
-    def clip(query):
-        return asm_jax.project_polyhedron(query[None], lb=0.0, smoothing=0.1).point[0]
-
-    first, second = jax.jit(jax.vmap(jax.value_and_grad(jax.grad(clip))))(queries)
-    assert_close((first, second), ((1 + queries / root) / 2, 0.2 / root**3))
-
-
-def test_no_smoothing_is_the_program_without_it():
-    def text(**settings):
-        gradient = jax.grad(lambda data: asm_jax.solve_qp(**data, **settings).value)
-        return jax.jit(gradient).lower(SMOOTH).as_text()
-
-    assert text(smoothing=0) == text()
-
-
 def test_second_derivatives_with_a_singular_matrix():
-    direction = {name: np.cos(np.arange(x.size)).reshape(x.shape) for name, x in SMOOTH.items()}
-    direction["P"] *= SMOOTH["P"] != 0
+    direction = {name: np.cos(np.arange(x.size)).reshape(x.shape) for name, x in SINGULAR.items()}
+    direction["P"] *= SINGULAR["P"] != 0
 
     def loss(t):
-        data = jax.tree.map(lambda x, v: x + t * v, SMOOTH, direction)
+        data = jax.tree.map(lambda x, v: x + t * v, SINGULAR, direction)
         return jnp.sum(jnp.sin(asm_jax.solve_qp(**data).point))
 
     orders = jax.jit(lambda t: jax.jvp(jax.value_and_grad(loss), (t,), (1.0,)))

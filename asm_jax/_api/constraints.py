@@ -14,19 +14,21 @@ from asm_jax._api.conversion import Input, array
 from asm_jax._api.inputs import Arguments
 from asm_jax._api.placement import solve_each
 from asm_jax._api.results import PolyhedronSolution, ProgramSolution
-from asm_jax._api.solver import DEFAULT, MAX_CAPACITY, Solver, limits_of
+from asm_jax._api.solver import DEFAULT, Solver, limits_of
 from asm_jax._arrays import dot, finite_or_zero
 from asm_jax._constraints.derivative import differentiable
 from asm_jax._constraints.program import Start, joined
-from asm_jax._constraints.reduction import reduced
-from asm_jax._constraints.run import search
-from asm_jax._constraints.statement import screened, stated
+from asm_jax._constraints.run import Task, search
+from asm_jax._constraints.statement import stated
 from asm_jax._control import compiled
 from asm_jax._derivative import smooth_norm
 from asm_jax._method.loop import Limits
 from asm_jax._status import Status, demoted
 
 Earlier = PolyhedronSolution | ProgramSolution
+
+# With equalities or bounds, a program holds several n × n matrices, each up to 8 GiB at this n.
+MAX_VARIABLES = 32768
 
 
 def project_polyhedron(
@@ -151,9 +153,13 @@ def _call(
         arrays += [None, None, None]
     else:
         raise TypeError(f"`warm_start` must be an earlier result, but is {type(warm).__name__}.")
-    rows = m + 2 * n * ("lb" in present or "ub" in present)
-    if arrays[9] is not None and rows > MAX_CAPACITY:
-        raise ValueError(f"`smoothing` takes up to {MAX_CAPACITY:,} rows and bounds, not {rows:,}.")
+    bounded = "lb" in present or "ub" in present
+    if n > MAX_VARIABLES and (bounded or given.sizes.get("p")):
+        raise ValueError(
+            f"With `A`, `lb` or `ub`, a program takes up to {MAX_VARIABLES:,} variables, not "
+            f"{n:,}, because it holds several dense n × n matrices."
+        )
+    rows = m + 2 * n * bounded
     limits = limits_of(solver, max(1, min(rows, n + 1 + (0 if penalty is None else m))))
     return _solve(arrays, limits, solver, given.dtype)
 
@@ -180,14 +186,10 @@ def _one(limits: Limits, P: Array | None, linear: Array, *rest: Any) -> Any:
         status = jnp.where((smoothing >= 0) & (smoothing < jnp.inf), status, Status.NONFINITE.value)
     warm = None
     if earlier is not None and (m or program.bounded):
-        warm = Start(earlier, joined(of_rows, *(of_bounds, -of_bounds) * program.bounded))
-
-    reduction, convex = reduced(program, limits.batch_size)
-    program, status = screened(program, reduction.norms[-1].sizes, status)
-    stands = (status == Status.NONFINITE.value) | convex
-    status = jnp.where(stands, status, Status.NOT_DEFINITE.value)
-    optimum = search((program, reduction, warm, status), limits)
-    x, multipliers, of_equalities = differentiable(program, reduction, optimum, smoothing, limits)
+        guess = joined(of_rows, *(of_bounds, -of_bounds) * program.bounded)
+        warm = Start(earlier, jnp.pad(guess, (0, len(program.limits) - len(guess))))
+    optimum = search(Task(program, warm, status), limits)
+    x, multipliers = differentiable(program, optimum, smoothing, limits)
 
     status, invalid, attained = optimum.status, optimum.invalid, optimum.attained
     infeasible = status == Status.INFEASIBLE.value
@@ -199,16 +201,13 @@ def _one(limits: Limits, P: Array | None, linear: Array, *rest: Any) -> Any:
 
     penalised = dot(program.slack(multipliers) * multipliers, 0.5) if m else 0
     multipliers = flagged(multipliers, jnp.where(infeasible, optimum.multipliers, 0))
-    if optimum.equality_multipliers is not None:
-        proof = jnp.where(infeasible, optimum.equality_multipliers, 0)
-        of_equalities = flagged(of_equalities, proof)
     largest = float(jnp.finfo(x.dtype).max)
     gap = jnp.where(optimum.gap < largest, optimum.gap, largest)
     fields = {
         "steps": optimum.steps,
         "gap": flagged(jnp.where(attained, gap, 0)),
         "inequality_multipliers": multipliers[:m],
-        "equality_multipliers": of_equalities,
+        "equality_multipliers": multipliers[program.inequalities :],
         "bound_multipliers": flagged(program.of_bounds(multipliers)),
     }
     q = jnp.where(attained, program.q, 0)

@@ -25,14 +25,20 @@ Runner = Callable[[Batch, Machine], PyTree]
 Lowered = Callable[..., list[Array]]
 
 
-def dispatch(runner: Runner, problem: PyTree, like: T, batch_size: int | None) -> T:
-    """The answer to one problem, with the shapes and dtypes of `like`. It has no derivative."""
+def dispatch(
+    runner: Runner, problem: PyTree, like: T, batch_size: int | None, x64: bool = False
+) -> T:
+    """The answer to one problem, with the shapes and dtypes of `like`. It has no derivative.
+
+    With `x64`, the runner may compute in float64 whatever JAX's setting is.
+    """
 
     def as_asked(batch: Batch, machine: Machine) -> T:
         return runner(batch, machine._replace(batch_size=batch_size))
 
     like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), like)
-    return collecting(partial(_on_each_shard, as_asked, like))(jax.lax.stop_gradient(problem))
+    deferred = partial(_deferred, as_asked, like, x64 or jax.enable_x64.value)
+    return collecting(partial(_on_each_shard, deferred))(jax.lax.stop_gradient(problem))
 
 
 def batched(function: Callable[[PyTree], PyTree], given: PyTree, batch_size: int | None) -> PyTree:
@@ -72,13 +78,13 @@ def in_lock_step(solve: Callable[[PyTree], PyTree], problem: PyTree) -> PyTree:
     return dispatch(partial(run, first=Stage(Pass(), solve)), problem, traced.out_info, None)
 
 
-def _on_each_shard(runner: Runner, like: PyTree, batch: Batch) -> PyTree:
+def _on_each_shard(deferred: Callable[[Batch], PyTree], batch: Batch) -> PyTree:
     """On an explicit mesh the batch's sharding is known, so each device runs its own share."""
     mesh = mesh_of(batch.problems)
     specs = [jax.typeof(x).sharding.spec for x in jax.tree.leaves(batch.problems)]
     names = [next((x[i] for x in specs if x[i]), None) for i in range(batch.rank)]
     if not any(names):
-        return _deferred(runner, like, batch)
+        return deferred(batch)
 
     # Under `vmap`, JAX takes the mapped axes out of the mesh, and refuses to be told them by name.
     manual = set()
@@ -91,14 +97,14 @@ def _on_each_shard(runner: Runner, like: PyTree, batch: Batch) -> PyTree:
     with jax.sharding.use_abstract_mesh(mesh):
         wanted = jax.tree.map(spec, batch.problems)
         return jax.shard_map(
-            lambda problems: _deferred(runner, like, Batch(problems, batch.rank)),
+            lambda problems: deferred(Batch(problems, batch.rank)),
             in_specs=(wanted,),
             out_specs=PartitionSpec(*names),
             axis_names=manual,
         )(jax.reshard(batch.problems, wanted))
 
 
-def _deferred(runner: Runner, like: PyTree, batch: Batch) -> PyTree:
+def _deferred(runner: Runner, like: PyTree, x64: bool, batch: Batch) -> PyTree:
     """Stand in for the runner until the program is lowered.
 
     `lax.platform_dependent` would trace the solver for every platform at every level of `vmap`,
@@ -110,32 +116,34 @@ def _deferred(runner: Runner, like: PyTree, batch: Batch) -> PyTree:
     blanks, answers = jax.tree.flatten(varying(blank, batch.problems))
     leaves, problems = jax.tree.flatten(batch.problems)
     rank, count, devices = batch.rank, len(blanks), on_automatic_axes(leaves)
-    x64, mesh = jax.enable_x64.value, jax.sharding.get_abstract_mesh()
+    mesh = jax.sharding.get_abstract_mesh()
 
     def lowered(cpu: bool, in_program: int, *arrays: Array) -> list[Array]:
-        with jax.enable_x64(x64), jax.sharding.use_abstract_mesh(mesh):
+        with jax.sharding.use_abstract_mesh(mesh):
             given = Batch(jax.tree.unflatten(problems, arrays[count:]), rank)
             return jax.tree.leaves(
                 varying(runner(given, Machine(cpu, devices or in_program)), arrays)
             )
 
-    return jax.tree.unflatten(answers, _batch_p.bind(*blanks, *leaves, run=lowered, count=count))
+    found = _batch_p.bind(*blanks, *leaves, run=lowered, count=count, x64=x64)
+    return jax.tree.unflatten(answers, found)
 
 
-def _lowering(cpu: bool, context: Any, *arrays: Any, run: Lowered, count: int) -> Any:
+def _lowering(cpu: bool, context: Any, *arrays: Any, run: Lowered, count: int, x64: bool) -> Any:
     function = partial(run, cpu, of_program(context))
-    return mlir.lower_fun(function, multiple_results=True)(context, *arrays)
+    with jax.enable_x64(x64):  # JAX traces again as it lowers, so the setting must cover both.
+        return mlir.lower_fun(function, multiple_results=True)(context, *arrays)
 
 
-@compiled(0, 1)
-def _at_once(run: Lowered, count: int, *arrays: Array) -> list[Array]:
-    return _batch_p.bind(*arrays, run=run, count=count)
+@compiled(0, 1, 2)
+def _at_once(run: Lowered, count: int, x64: bool, *arrays: Array) -> list[Array]:
+    return _batch_p.bind(*arrays, run=run, count=count, x64=x64)
 
 
 # Its first `count` operands only give the results their types.
 _batch_p = Primitive("asm_jax_batch")
 _batch_p.multiple_results = True
-_batch_p.def_impl(lambda *arrays, run, count: _at_once(run, count, *arrays))
-_batch_p.def_abstract_eval(lambda *types, run, count: types[:count])
+_batch_p.def_impl(lambda *arrays, run, count, x64: _at_once(run, count, x64, *arrays))
+_batch_p.def_abstract_eval(lambda *types, run, count, x64: types[:count])
 mlir.register_lowering(_batch_p, partial(_lowering, False))
 mlir.register_lowering(_batch_p, partial(_lowering, True), platform="cpu")

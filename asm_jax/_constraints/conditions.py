@@ -1,165 +1,130 @@
-"""The conditions for an optimum, and for a proof that there is none, on the caller's own data."""
+"""The three tests that grant a status, on the caller's own data.
 
-from functools import reduce
+Each compares every entry of a residual with the sum of the sizes of its own terms, as Oettli and
+Prager do. What passes is then exact for a program whose entries each differ from the caller's by
+the tolerance, and whose zeros stay. So no test needs units, and no large entry hides a small one.
+With C for the rows, c for their limits and z for their multipliers:
+
+    SUCCESS       Px + q + Cᵀz = 0 and Cx ≤ c, with equality where z ≠ 0
+    INFEASIBLE    Cᵀz = 0 and c·z < 0
+    UNBOUNDED     Cx ≤ c, and a ray d has Cd ≤ 0, d·P·d = 0 and (Px + q)·d < 0
+"""
+
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from asm_jax._arrays import dot, finite_or_zero, matmul, nonzero, peak
-from asm_jax._constraints.program import Program, joined
-from asm_jax._constraints.reduction import Reduction
+from asm_jax._arrays import dot, nonzero, peak
+from asm_jax._constraints.program import Program
 from asm_jax._method import tolerance
-from asm_jax._shapes import PerRow, RowMask, Scalar, Vector
+from asm_jax._shapes import Flag, PerRow, RowMask, Scalar, Vector
 
-# Rows are hard to judge at a point this many times as far from the origin as they are.
-FAR = 256
+# A coordinate counts as at least this share of the largest. Otherwise an answer that decays, as a
+# controlled state does, would have to be resolved all the way to underflow.
+SMALLEST = float(np.finfo(np.float64).eps)
 
-# A proof must hold out to this many times the distance that the worst row alone would demand.
-PROOF_REACH = 4
-
-
-class Errors(NamedTuple):
-    """The worst residual over the size of its terms, in rounding errors."""
-
-    normwise: Array  # A success needs this one to be small.
-    componentwise: Array  # It is sought, but degenerate rows may not allow it.
+# A proof's limits must sum below 0 by this many rounding errors. A set that is empty by less can
+# still give a point that passes the test for success.
+MARGIN = 8.0
 
 
-class Residuals(NamedTuple):
-    gradient: Vector  # Of the Lagrangian.
-    excess: PerRow  # Of each row over its limit and its slack.
-    unmet: Array | None  # b − Ax.
-    equality_multipliers: Array | None
-    objective_terms: Array  # |P||x| + |q|.
-    gradient_terms: Array  # Those, and the rows' times their multipliers.
-    row_terms: Array  # |G||x| + |h|, and then A's.
-    row_sizes: Array  # ‖G‖‖x‖ + |h|, likewise.
-    dual: Errors
-    primal: Errors
-    gap: Scalar  # The worst residual, in the caller's units.
+class Residual(NamedTuple):
+    values: Array
+    terms: Array  # For each, the sum of the sizes of its terms.
+
+    @property
+    def errors(self) -> Array:
+        """They are infinite where the terms overflow, since those would excuse anything."""
+        return jnp.where(self.terms < jnp.inf, jnp.abs(self.values) / nonzero(self.terms), jnp.inf)
+
+    def within(self, allowed: Array | float) -> Flag:
+        return jnp.all(self.errors <= allowed)
+
+    @property
+    def significant(self) -> Array:
+        """The values, or 0 for those that may be the rounding error of their own sum.
+
+        A correction of these alone works on the scale of what is still wrong, however small.
+        """
+        return self.beyond(tolerance.eps(self.values))
+
+    def beyond(self, eps: Array | float) -> Array:
+        noise = tolerance.NEGLIGIBLE * eps * self.terms
+        return jnp.where(jnp.abs(self.values) <= noise, 0, self.values)
 
 
-def residuals(program: Program, reduction: Reduction, x: Vector, multipliers: PerRow) -> Residuals:
-    _, q, G, A, b, limits, _ = program
-    eps, slack, size = tolerance.eps(x), program.slack(multipliers), reduction.length(x)
-    gradient = program.times_P(x) + q + program.rows_transposed(multipliers)
-    of_equalities, gradient = reduction.balanced(program, gradient)
-    excess = program.rows(x) - slack - limits
-    unmet = None if A is None or b is None else b - matmul(A, x)
-
-    # A coordinate that should be 0 keeps a trace of the others, and the error of its equalities.
-    entries = jnp.abs(x) + eps**0.5 * size * (1 if reduction.units is None else reduction.units)
-    absolute = jax.tree.map(jnp.abs, program)
-    objective_terms = absolute.times_P(entries) + absolute.q
-    terms = objective_terms + jnp.abs(program.of_bounds(multipliers))
-    if G is not None:
-        terms += matmul(jnp.abs(multipliers[: len(G)]), jnp.abs(G))
-    if A is not None and of_equalities is not None and reduction.inverse is not None:
-        terms += matmul(jnp.abs(of_equalities), jnp.abs(A))
-        entries += matmul(matmul(jnp.abs(A), entries), jnp.abs(reduction.inverse))
-    scale, constants = reduction.dual_norm(terms), finite_or_zero(absolute.limits) + jnp.abs(slack)
-    # A soft row yields under the rounding error of its multiplier too.
-    yielding = program.slack(1 / nonzero(reduction.sizes[: len(limits)]))
-    row_sizes = row_spans(reduction, x) + joined(constants + yielding * scale, absolute.b)
-    constants = joined(constants + yielding * reduction.dual_norm(objective_terms), absolute.b)
-    row_terms = joined(absolute.rows(entries), None if A is None else matmul(jnp.abs(A), entries))
-    row_terms = jnp.minimum(jnp.abs(row_terms) + constants, row_sizes)
-
-    broken = jnp.abs(joined(jnp.where(multipliers == 0, jnp.maximum(excess, 0), excess), unmet))
-    gap = jnp.max(joined(jnp.abs(gradient), broken))
-    # Terms that overflow would excuse anything.
-    rounding = jnp.where(jnp.isfinite(gap + scale + jnp.max(row_sizes)), eps, jnp.zeros_like(gap))
-    in_y = jnp.abs(reduction.gradient(gradient)) / nonzero(reduction.terms(terms))
-    dual = reduction.dual_norm(gradient) / nonzero(scale), jnp.max(in_y)
-    primal = jnp.max(broken / nonzero(row_sizes)), jnp.max(broken / nonzero(row_terms))
-    dual, primal = (
-        Errors(*(jnp.where(rounding > 0, y / eps, jnp.inf) for y in pair))
-        for pair in (dual, primal)
-    )
-    all_terms = objective_terms, terms, row_terms, row_sizes
-    return Residuals(gradient, excess, unmet, of_equalities, *all_terms, dual, primal, gap)
+def allowed_error(eps: float, rtol: float) -> float:
+    return max(tolerance.ACCEPTED * eps, rtol)
 
 
-def row_spans(reduction: Reduction, x: Vector) -> Array:
-    """‖G‖‖x‖ for each row, and then A's, in the units that make it least."""
-    return reduce(jnp.minimum, (norm.sizes * norm.length(x) for norm in reduction.norms))
+def gradient(program: Program, x: Vector, multipliers: PerRow) -> Residual:
+    """Of the Lagrangian."""
+    absolute = program.absolute()
+    values = program.times_P(x) + program.q + program.rows_transposed(multipliers)
+    terms = absolute.times_P(_entries(x)) + absolute.q + program.column_terms(multipliers)
+    return Residual(values, terms)
 
 
-def accepted(x: Vector, rtol: float, roundings: float = tolerance.ACCEPTED) -> float:
-    return max(roundings, rtol / tolerance.eps(x))
+def excess(program: Program, x: Vector, multipliers: PerRow) -> Residual:
+    """Of each row over its limit and its slack."""
+    slack, kept = program.slack(multipliers), program.limits < jnp.inf
+    values = jnp.where(kept, program.rows(x) - slack - program.limits, -jnp.inf)
+    return Residual(values, jnp.where(kept, program.row_terms(_entries(x)) + jnp.abs(slack), 0))
 
 
-def tight(excess: PerRow, sizes: Array) -> Array:
+def broken(program: Program, excess: Residual, multipliers: PerRow) -> Residual:
+    """What of the `excess` is an error. An inequality with no multiplier may be below its limit."""
+    binding = program.equal | (multipliers != 0)
+    return excess._replace(values=jnp.where(binding, excess.values, jnp.maximum(excess.values, 0)))
+
+
+def is_optimal(gradient: Residual, broken: Residual, allowed: Array | float) -> Flag:
+    return gradient.within(allowed) & broken.within(allowed)
+
+
+def gap(gradient: Residual, broken: Residual) -> Scalar:
+    return jnp.maximum(peak(gradient.values), peak(broken.values))
+
+
+def tight(excess: Residual, eps: float) -> RowMask:
     """Which rows are at their limit, to rounding error."""
-    return jnp.abs(excess) <= tolerance.TIED * tolerance.eps(excess) * sizes
+    return excess.errors <= tolerance.TIED * eps
 
 
-def unresolved(program: Program, reduction: Reduction, found: Residuals, face: RowMask) -> Array:
-    """Whether a row off the `face` is met only to the rounding error of a distant point."""
-    limits = jnp.abs(joined(program.limits, program.b))
-    near = tight(joined(found.excess, found.unmet), found.row_sizes)
-    held = joined(face, None if reduction.inverse is None else jnp.any(reduction.inverse != 0, 1))
-    lost = near & (limits > 0) & (FAR * limits < found.row_terms)
-    return jnp.any(near & ~held & (reduction.sizes > 0)) & jnp.any(lost)
+class Conflict(NamedTuple):
+    cancels: Flag  # Whether these multiples of the rows sum to 0.
+    proved: Flag  # Whether the same multiples of their limits also sum below 0.
 
 
-def distances(program: Program, reduction: Reduction) -> Array:
-    """From the origin to each row's plane, and then A's. It is negative if the origin breaks it."""
-    limits = jnp.where(program.soft, jnp.abs(program.limits), program.limits)
-    limits = joined(limits, None if program.b is None else -jnp.abs(program.b))
-    return jnp.where(reduction.sizes > 0, finite_or_zero(limits / nonzero(reduction.sizes)), 0)
+def conflict(program: Program, multipliers: PerRow, x: Vector, eps: float) -> Conflict:
+    """Farkas's test. The limits count as rounded like the rows' terms at points of the size `x`."""
+    left = Residual(program.rows_transposed(multipliers), program.column_terms(multipliers))
+    limits = jnp.where(multipliers == 0, 0, program.limits)
+    rounding = MARGIN * eps * dot(jnp.abs(multipliers), program.row_terms(x))
+    cancels = left.within(tolerance.ACCEPTED * eps)
+    doubt = rounding + dot(jnp.abs(left.values), jnp.abs(x))
+    return Conflict(cancels, cancels & (dot(multipliers, limits) < -doubt))
 
 
-def empty_radius(
-    program: Program, reduction: Reduction, multipliers: PerRow, of_equalities: Array | None
-) -> Array:
-    """Farkas's test: these multiples of the rows cancel, and those of their limits sum below 0.
-
-    With rounding error, that only shows a ball to hold no feasible point. This is its radius.
-    """
-    eps, weights = tolerance.eps(multipliers), joined(multipliers, of_equalities)
-    shares = jnp.where(weights == 0, 0, 1 / nonzero(reduction.sizes))
-    m, terms = len(multipliers), dot(jnp.abs(weights), reduction.sizes)
-    left = program.rows_transposed(multipliers)
-    columns = jnp.abs(program.of_bounds(shares[:m]))
-    if program.G is not None:
-        columns += matmul(shares[: len(program.G)], jnp.abs(program.G))
-    if program.A is not None and of_equalities is not None:
-        left += matmul(of_equalities, program.A)
-        columns += matmul(shares[m:], jnp.abs(program.A))
-    cancel = reduction.dual_norm(left) <= tolerance.ACCEPTED * eps * terms
-    # A coordinate in small units must cancel on its own scale.
-    cancel &= jnp.all((jnp.abs(left) <= eps ** (2 / 3) * terms * columns) | (columns == 0))
-
-    products = jnp.where(weights == 0, 0, weights * joined(program.limits, program.b))
-    margin = -dot(products + tolerance.NEGLIGIBLE * eps * jnp.abs(products), 1)
-    uncertainty = jnp.maximum(reduction.dual_norm(left), tolerance.NEGLIGIBLE * eps * terms)
-    return jnp.where(cancel & (margin > 0), margin / uncertainty, 0)
+def recession(program: Program) -> Program:
+    """The program whose feasible points are the rays of this one."""
+    limits = jnp.where(program.limits < jnp.inf, 0, program.limits)
+    return program._replace(limits=limits, inverse_penalty=hardened(program))
 
 
-def proves_empty(
-    program: Program, reduction: Reduction, multipliers: PerRow, of_equalities: Array | None
-) -> Array:
-    """Whether that radius is well beyond the distance that the worst row alone would demand."""
-    verdicts = (
-        empty_radius(program, norm, multipliers, of_equalities)
-        > PROOF_REACH * peak(jnp.minimum(distances(program, norm), 0))
-        for norm in reduction.norms
-    )
-    return reduce(jnp.logical_or, verdicts)
+def hardened(program: Program) -> PerRow | None:
+    return None if program.inverse_penalty is None else jnp.zeros_like(program.inverse_penalty)
 
 
-def is_descent_ray(program: Program, reduction: Reduction, ray: Vector, x: Vector) -> Array:
-    """Whether `ray` has no curvature and meets no row, and the objective falls along it at `x`."""
-    assert program.P is not None
-    noise, P = tolerance.ACCEPTED * tolerance.eps(ray), jnp.abs(program.P)
-    ray /= nonzero(reduction.length(ray))
-    rises = jnp.where(program.limits < jnp.inf, program.rows(ray), 0)
-    rises = joined(rises, None if program.A is None else jnp.abs(matmul(program.A, ray)))
-    terms = matmul(P, jnp.abs(ray) + tolerance.eps(ray) ** 0.5 * reduction.units)  # pyright: ignore
-    flat = dot(ray, program.times_P(ray)) <= noise * dot(jnp.abs(ray), terms)
-    slope = dot(ray, program.times_P(x) + program.q)
-    falls = slope < -noise * dot(jnp.abs(ray), matmul(P, jnp.abs(x)) + jnp.abs(program.q))
-    return flat & falls & jnp.all(rises <= noise * reduction.sizes)
+def descends(program: Program, ray: Vector, x: Vector, eps: float) -> Flag:
+    """Whether the objective has no curvature along the `ray`, and falls along it at `x`."""
+    absolute, sizes, allowed = program.absolute(), jnp.abs(ray), tolerance.ACCEPTED * eps
+    flat = dot(ray, program.times_P(ray)) <= allowed * dot(sizes, absolute.times_P(sizes))
+    rounding = allowed * dot(sizes, absolute.times_P(jnp.abs(x)) + absolute.q)
+    return flat & (dot(ray, program.times_P(x) + program.q) < -rounding)
+
+
+def _entries(x: Vector) -> Vector:
+    return jnp.abs(x) + SMALLEST * peak(x)

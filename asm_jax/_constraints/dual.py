@@ -1,8 +1,16 @@
-"""The method on a program's dual, a cone with costs: Goldfarb and Idnani's form of its steps.
+"""The method on a program's dual, a cone with costs, in Goldfarb and Idnani's form.
 
-It minimises ½‖y‖² + gradient·y with `excess + rows @ y ≤ ridge · (change in the weights)`. The
-weights are the multipliers. Their change is what is solved for, so rounding error follows the size
-of the correction and not that of the multipliers.
+With `change` for the change in the multipliers, which are the cone's weights, it solves
+
+    minimise ½‖y‖² + gradient·y   subject to   excess + rows @ y ≤ ridge * change.
+
+The gradient and the excess include the multipliers that it starts from. So its rounding error
+follows the size of the correction, and not the size of those multipliers.
+
+1. Newton's step makes the held rows tight. A row whose multiplier reaches 0 on the way leaves.
+2. The most violated row enters. Its multiplier grows until it is met, and again rows may leave.
+   If it depends on the held rows and none leaves, it conflicts with them.
+3. When no row is violated, steps 1 and 2 are repeated once, to remove the error of the way there.
 """
 
 from functools import partial
@@ -11,16 +19,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from asm_jax._arrays import argmax, dot, matmul, peak, positions, take, total
+from asm_jax._arrays import argmax, dot, matmul, norm, peak, positions, take, total
 from asm_jax._constraints.program import joined
 from asm_jax._control import anywhere, repeat, varying, when
 from asm_jax._linear.qr import Factor, Row, factorised
 from asm_jax._method import tolerance
-from asm_jax._shapes import Flag, Integer, PerRow, Points, RowMask, Scalar, Vector
+from asm_jax._shapes import Flag, Integer, PerRow, PerSlot, Points, RowMask, Scalar, Vector
 from asm_jax._status import Status
-
-# The root of a soft row's ridge is at least this many rounding errors.
-STIFFEST = 64
 
 
 class Rows(NamedTuple):
@@ -38,21 +43,6 @@ class Rows(NamedTuple):
         limits = jnp.finfo(lengths.dtype)
         ridge = jnp.clip(inverse_penalty / lengths / lengths, limits.tiny, float(limits.max) ** 0.5)
         return cls(matrix, lengths, jnp.where(inverse_penalty > 0, ridge, 0))
-
-    def softened(self, least: Array | float, among: Array | None = None) -> "Rows":
-        """With the root of every ridge raised to that many rounding errors, or it would be lost.
-
-        Rows that depend on each other share a multiplier by their ridges, so `among` some they are
-        raised in proportion.
-        """
-        if self.ridge is None:
-            return self
-        eps, ridge = tolerance.eps(self.ridge), self.ridge
-        floor = jnp.where(ridge > 0, (least * eps) ** 2, 0 * ridge)
-        if among is not None:
-            smallest = -jnp.max(jnp.where(among & (ridge > 0), -ridge, -1))
-            floor = jnp.clip(ridge / smallest * floor, floor, eps)
-        return self._replace(ridge=jnp.maximum(ridge, floor))
 
     @property
     def negated(self) -> int:
@@ -90,113 +80,132 @@ class Subproblem(NamedTuple):
     rows: Rows
     gradient: Vector
     excess: PerRow
+    start: PerRow  # The multipliers.
     allowed: PerRow  # A row enters if it is broken by more.
     excusable: PerRow  # It is left broken by up to this much, if that is other rows' `allowed`.
-    roundings: Array | float  # The error in a row's product with y.
-    feasible: Array | bool  # Whether that is known, so that a ray can only be rounding error.
+    rounding: PerRow  # The error in each row, which decides whether it depends on others.
+    noise: float  # The relative error in a row's product with y.
 
 
-class Iterate(NamedTuple):
-    factor: Factor
-    weights: Array  # For each slot. The entering row's is in a slot that is not held yet.
+class Answer(NamedTuple):
     y: Vector
-    closed: PerRow  # 1 for a row that is held, and −1 for one that is excused.
+    change: PerRow  # In the multipliers. For `INFEASIBLE`, it is the ray of the rows that conflict.
+    factor: Factor
+    steps: Integer
+    status: Integer
+
+
+class _Iterate(NamedTuple):
+    factor: Factor
+    weights: PerSlot  # The entering row's is in a slot that is not held yet.
+    change: PerSlot  # In those weights. A large weight would round a small change away.
+    y: Vector
+    held: RowMask
+    excused: RowMask
     unbalanced: Scalar  # The share of the gradient that is still to be cancelled.
     path: Scalar  # The length that y's rounding error is relative to.
-    corrections: Integer  # Twice the Newton steps that are complete, and 1 more during one.
+    in_newton: Flag  # Whether Newton's step is under way.
+    repeated: Flag  # Whether step 3 has begun.
+    running: Flag
     steps: Integer
-    status: Integer  # `INACCURATE` while it runs. For `INFEASIBLE`, the weights are a ray.
+    status: Integer
 
 
-def solve(
-    problem: Subproblem, factor: Factor, start: PerRow, max_steps: Array | int, wanted: Flag
-) -> Iterate:
-    """From the rows of `factor` and the weights `start`, if it is `wanted`."""
-    rows, gradient, one = problem.rows, problem.gradient, jnp.ones_like(start[0])
-    weights = jnp.where(factor.held, start[factor.labels], 0)
-    closed = rows.scattered(factor, factor.held.astype(one.dtype))
-    gradient -= rows.combined((1 - closed) * start)
-    excess = problem.excess if rows.ridge is None else problem.excess + rows.ridge * start
-    status = jnp.where(wanted, Status.INACCURATE.value, jnp.int32(Status.SUCCESS))
-    counts = jnp.int32(1), jnp.int32(0), status
-    first = Iterate(factor, weights, 0 * gradient, closed, one, peak(gradient), *counts)
-    step = partial(_step, problem._replace(gradient=gradient, excess=excess), max_steps)
-    return repeat(lambda x: anywhere(x.status == Status.INACCURATE.value), step, first, problem[:5])
+def solve(problem: Subproblem, factor: Factor, max_steps: Array | int, wanted: Flag) -> Answer:
+    """Start from the rows of `factor`. Other rows lose their multipliers."""
+    rows, start, held = problem.rows, problem.start, problem.rows.held(factor)
+    gradient = problem.gradient - rows.combined(jnp.where(held, 0, start))
+    weights, no = jnp.where(factor.held, start[factor.labels], 0), jnp.bool_(False)
+    progress = jnp.ones_like(start[0]), peak(gradient), ~no, no, wanted, jnp.int32(0)
+    vectors = weights, jnp.zeros_like(weights), jnp.zeros_like(gradient), held, held & no
+    first = _Iterate(factor, *vectors, *progress, jnp.int32(Status.SUCCESS))
+    step = partial(_step, problem._replace(gradient=gradient), max_steps)
+    last = repeat(lambda x: anywhere(x.running), step, first, problem[:7])
+
+    conflicting = last.status == Status.INFEASIBLE.value
+    used = rows.scattered(last.factor, last.weights) > 0
+    change = jnp.where(used | conflicting, rows.scattered(last.factor, last.change), -start)
+    return Answer(last.y, change, last.factor, last.steps, last.status)
 
 
-def _step(problem: Subproblem, max_steps: Array | int, state: Iterate) -> Iterate:
+def _step(problem: Subproblem, max_steps: Array | int, state: _Iterate) -> _Iterate:
     """Add or drop one row, or take Newton's step on those that are held."""
-    factor, weights, y, closed, unbalanced, path, corrections, steps, status = state
-    running, eps = status == Status.INACCURATE.value, tolerance.eps(y)
+    rows, factor, weights, y = problem.rows, state.factor, state.weights, state.y
     slot = argmax(jnp.where(factor.held, -1, weights))
-    pending = take(weights, slot) > 0
+    pending, waiting = take(weights, slot) > 0, positions(weights) == slot
 
     # The most violated row enters. The threshold rises if that drags on, which ends any cycle.
-    growth = jnp.square(1 + steps // (4 * len(weights) + 16)).astype(y.dtype)
-    excess, noise = problem.excess + problem.rows.times(y), problem.roundings * eps * path * growth
-    broken = jnp.where((closed == 0) & (excess > growth * problem.allowed + noise), excess, 0)
+    growth = jnp.square(1 + state.steps // (4 * len(weights) + 16)).astype(y.dtype)
+    excess, noise = problem.excess + rows.times(y), problem.noise * state.path * growth
+    unweighted = excess if rows.ridge is None else excess + rows.ridge * problem.start
+    open_rows = ~state.held & ~state.excused
+    broken = jnp.where(open_rows & (unweighted > growth * problem.allowed + noise), unweighted, 0)
     label = jnp.where(pending, take(factor.labels, slot), argmax(broken))
     found = pending | (take(broken, label) > 0)
+    newton = state.running & (state.in_newton | ~found & ~state.repeated)
+    entering = state.running & ~newton & found
 
-    # Newton's step comes first, and once more when no row is violated.
-    newton = running & ((corrections % 2 == 1) | ~found & (corrections == 2))
-    entering = running & ~newton & found
-    factor = factor.with_row(slot, label, row := problem.rows.row(label))
-    unmet = excess[factor.labels] - (0 if factor.ridge is None else factor.ridge * weights)
+    # Both kinds of step take a vector's part beside the held rows.
+    factor = factor.with_row(slot, label, row := rows.row(label))
+    change = jnp.where(waiting & entering & ~pending, -take(problem.start, label), state.change)
+    unmet = excess[factor.labels] - (0 if factor.ridge is None else factor.ridge * change)
     offset = matmul(factor.T, jnp.where(newton & factor.held, unmet, 0))
-    axis = (entering & (positions(weights) == slot)).astype(y.dtype)
-    vector = jnp.where(newton, unbalanced * problem.gradient, row[0])
-    left, direction = factor.orthogonalised(vector, axis, offset)
+    vector = jnp.where(newton, state.unbalanced * problem.gradient, row[0])
+    left, direction = factor.orthogonalised(vector, (entering & waiting).astype(y.dtype), offset)
     # The second pass starts from the rows themselves, and removes the error of updates to T.
     left = jnp.where(newton, left, matmul(direction, factor.rows))
     left, direction = factor.orthogonalised(left, direction, offset)
 
-    # A violation may be no more than the rounding error of the rows that this one depends on.
-    violation, spread = take(unmet, slot), total(jnp.abs(direction))
-    inherited = dot(jnp.abs(direction), problem.allowed[factor.labels])
-    inherited = jnp.minimum(inherited, take(problem.excusable, label)) + spread * noise
-    excused = entering & ~pending & (violation <= inherited)
-
     # The ratio test. A dependent row moves only the weights, along a ray.
-    height = factor.height(left, direction)
+    height, spread = factor.height(left, direction), total(jnp.abs(direction))
+    least = tolerance.DEPENDENT * dot(jnp.abs(direction), problem.rounding[factor.labels])
     spanned = factor.ridge is None and total(factor.held) == len(y)
-    independent = newton | (jnp.where(spanned, 0, height) > tolerance.DEPENDENT * eps * spread)
+    independent = newton | (jnp.where(spanned, 0, height) > least)
+    violation, falling = take(unmet, slot), direction < jnp.where(independent, 0, -least)
     whole = jnp.where(independent, jnp.maximum(violation, 0) / height / height, jnp.inf)
-    ratios = jnp.where(factor.held & (direction < 0), weights / -direction, jnp.inf)
+    ratios = jnp.where(factor.held & falling, weights / -direction, jnp.inf)
     leaving, whole = argmax(-ratios), jnp.where(newton, 1, whole)
     blocked, amount = take(ratios, leaving) < whole, jnp.minimum(take(ratios, leaving), whole)
-    excused |= entering & problem.feasible & (amount == jnp.inf)
 
-    ending = jnp.where(found, Status.INACCURATE.value, jnp.int32(Status.SUCCESS))
+    # A violation may be no more than the error of the held rows that this one depends on.
+    own = violation + dot(direction, jnp.where(factor.held, unmet, 0))
+    inherited = dot(jnp.abs(direction), problem.allowed[factor.labels])
+    inherited = jnp.minimum(inherited, take(problem.excusable, label)) + spread * noise
+    inherited += jnp.where(independent, 0, height * norm(y))
+    excused = (
+        entering & (~pending | (amount == jnp.inf)) & (jnp.minimum(own, violation) <= inherited)
+    )
+
+    status = state.status
     for failure, failed in (
         (Status.CAPACITY, ~blocked & (total(factor.held) == len(weights) - 1)),
-        (Status.MAX_STEPS, steps >= max_steps),
+        (Status.MAX_STEPS, state.steps >= max_steps),
         (Status.INFEASIBLE, amount == jnp.inf),
     ):
-        ending = jnp.where(entering & ~excused & failed, failure.value, ending)
-    status = jnp.where(running & ~newton, ending, status)
-    moving = (status == Status.INACCURATE.value) & ~excused
+        status = jnp.where(entering & ~excused & failed, failure.value, status)
+    running = (newton | entering) & (status == Status.SUCCESS.value)
+    moving = running & ~excused
     joining, blocked = moving & entering & ~blocked, moving & blocked
     amount = jnp.where(moving, amount, 0)
 
-    weights = jnp.maximum(weights + amount * direction, 0)
-    cleared = blocked & (positions(weights) == leaving) | excused & (axis > 0)
-    weights = jnp.where(cleared, 0, weights)
-    closed = jnp.where(newton, jnp.maximum(closed, 0), closed)
-    closed = jnp.where(
-        (joining | excused) & (positions(closed) == label), 1 - 2 * excused.astype(y.dtype), closed
-    )
-    closed = jnp.where(blocked & (positions(closed) == take(factor.labels, leaving)), 0, closed)
+    emptied = blocked & (positions(weights) == leaving) | excused & waiting
+    change = jnp.where(emptied, 0, change + amount * direction)
+    entered, places = positions(excess) == label, positions(excess)
+    held = (state.held | joining & entered) & ~(blocked & (places == take(factor.labels, leaving)))
     factor = factor.inserted(slot, left, direction, height, joining)
-    move = jnp.where(independent, amount * left, 0)
-    return Iterate(
-        when(anywhere(blocked), lambda x: x.without(leaving, blocked), factor),
-        jnp.where(running & (status == Status.INFEASIBLE.value), direction, weights),
-        y - move,
-        closed,
-        jnp.where(newton, (1 - amount) * unbalanced, unbalanced),
-        jnp.where(newton & (corrections > 1), peak(y), path) + peak(joined(move, amount * offset)),
-        jnp.where(newton, (corrections | 1) + (~blocked).astype(jnp.int32), corrections),
-        steps + (joining | blocked).astype(jnp.int32),
-        status,
+    move, repeating = jnp.where(independent, amount * left, 0), newton & ~state.in_newton
+    return _Iterate(
+        factor=when(anywhere(blocked), lambda x: x.without(leaving, blocked), factor),
+        weights=jnp.where(emptied, 0, jnp.maximum(weights + amount * direction, 0)),
+        change=jnp.where(entering & (status == Status.INFEASIBLE.value), direction, change),
+        y=y - move,
+        held=held,
+        excused=state.excused & ~newton | excused & entered,
+        unbalanced=jnp.where(newton, (1 - amount) * state.unbalanced, state.unbalanced),
+        path=jnp.where(repeating, peak(y), state.path) + peak(joined(move, amount * offset)),
+        in_newton=newton & blocked,
+        repeated=state.repeated | repeating,
+        running=running,
+        steps=state.steps + (joining | blocked).astype(jnp.int32),
+        status=status,
     )

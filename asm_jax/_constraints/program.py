@@ -5,83 +5,100 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from asm_jax._arrays import matmul, peak
-from asm_jax._method import tolerance
-from asm_jax._shapes import Flag, Integer, PerRow, Scalar, Vector
+from asm_jax._arrays import finite_or_zero, matmul, positions
+from asm_jax._shapes import Flag, Integer, PerRow, RowMask, Scalar, Vector
 from asm_jax._status import Status
 
 
 class Program(NamedTuple):
-    """Minimise ½ x·P·x + q·x with Ax = b and `rows(x) ≤ limits`.
+    """Minimise ½ x·P·x + q·x with `rows(x) ≤ limits`, where the last rows hold with equality.
 
-    The rows are those of G and then, if `bounded`, x ≤ ub and −x ≤ −lb.
+    The rows are those of G, then x ≤ ub and −x ≤ −lb if it is `bounded`, and then those of A.
+    Each has one multiplier, in the same order.
     """
 
     P: Array | None  # The identity.
     q: Vector
     G: Array | None
     A: Array | None
-    b: Array | None
     limits: PerRow
-    inverse_penalty: Array | None  # For each row. It is 0 for a hard one.
+    inverse_penalty: PerRow | None  # It is 0 for a hard row.
 
     @property
-    def inequalities(self) -> int:
+    def rows_of_G(self) -> int:
         return 0 if self.G is None else self.G.shape[-2]
 
     @property
-    def bounded(self) -> bool:
-        return self.limits.shape[-1] > self.inequalities
+    def inequalities(self) -> int:
+        """How many rows come before those of A."""
+        return self.limits.shape[-1] - (0 if self.A is None else self.A.shape[-2])
 
     @property
-    def soft(self) -> Array:
+    def bounded(self) -> bool:
+        return self.inequalities > self.rows_of_G
+
+    @property
+    def equal(self) -> RowMask:
+        return positions(self.limits) >= self.inequalities
+
+    @property
+    def soft(self) -> RowMask:
         hard = jnp.zeros(len(self.limits), bool)
         return hard if self.inverse_penalty is None else self.inverse_penalty > 0
 
-    @property
-    def holds_origin(self) -> Flag:
-        """Whether x = 0 meets every hard constraint."""
-        return jnp.all(
-            joined(self.soft | (self.limits >= 0), None if self.b is None else self.b == 0)
-        )
-
-    def times_P(self, x: Vector) -> Array:
+    def times_P(self, x: Vector) -> Vector:
         return x if self.P is None else matmul(self.P, x)
 
-    def rows(self, x: Vector) -> Array:
-        bounds = (x, -x) if self.bounded else ()
-        return joined(None if self.G is None else matmul(self.G, x), *bounds)
+    def rows(self, x: Vector) -> PerRow:
+        return self._stacked(x, -x)
 
-    def rows_transposed(self, multipliers: PerRow) -> Array:
-        of_G = 0 if self.G is None else matmul(multipliers[: self.inequalities], self.G)
-        return of_G + self.of_bounds(multipliers)
+    def rows_transposed(self, multipliers: PerRow) -> Vector:
+        return self._combined(multipliers) + self.of_bounds(multipliers)
 
-    def of_bounds(self, multipliers: PerRow) -> Array:
+    def row_terms(self, x: Vector) -> PerRow:
+        """For each row, the sum of the sizes of the terms of `rows(x) - limits`."""
+        sizes = jnp.abs(x)
+        return self.absolute()._stacked(sizes, sizes) + finite_or_zero(jnp.abs(self.limits))
+
+    def column_terms(self, multipliers: PerRow) -> Vector:
+        """For each coordinate, the sum of the sizes of the terms of `rows_transposed`."""
+        of_bounds = jnp.abs(self.of_bounds(multipliers))
+        return self.absolute()._combined(jnp.abs(multipliers)) + of_bounds
+
+    def absolute(self) -> "Program":
+        P, G, A = (None if x is None else jnp.abs(x) for x in (self.P, self.G, self.A))
+        return self._replace(P=P, q=jnp.abs(self.q), G=G, A=A)
+
+    def at_bounds(self, values: PerRow) -> tuple[Vector, Vector]:
+        """The entries for the upper bounds, and those for the lower."""
+        start, n = self.rows_of_G, len(self.q)
+        return values[start : start + n], values[start + n : start + 2 * n]
+
+    def of_bounds(self, multipliers: PerRow) -> Vector:
         """One for each coordinate: positive at its upper bound, and negative at its lower."""
-        if not self.bounded:
-            return jnp.zeros_like(self.q)
-        upper, lower = jnp.split(multipliers[self.inequalities :], 2)
-        return upper - lower
+        return (
+            jnp.subtract(*self.at_bounds(multipliers)) if self.bounded else jnp.zeros_like(self.q)
+        )
 
-    def slack(self, multipliers: PerRow) -> Array | float:
+    def slack(self, multipliers: PerRow) -> PerRow | float:
         """How far each row yields under its multiplier."""
         return 0.0 if self.inverse_penalty is None else self.inverse_penalty * multipliers
 
-    def moved(self, x: Vector, change: Array, multipliers: PerRow) -> Array:
-        """`x + change`, within its bounds, and exactly on those that have a multiplier.
-
-        Corrections would only ever approach the origin, where no row's terms excuse any error.
-        """
-        vanishing = peak(x + change) <= tolerance.eps(x) ** 0.25 * peak(x)
-        x = jnp.where(vanishing & self.holds_origin, 0, x + change)
+    def clipped(self, x: Vector, multipliers: PerRow) -> Vector:
+        """`x` within its bounds, and exactly on those that have a multiplier."""
         if not self.bounded:
             return x
-        signs, (upper, lower) = (
-            self.of_bounds(multipliers),
-            self.limits[-2 * len(x) :].reshape(2, -1),
-        )
+        signs, (upper, lower) = self.of_bounds(multipliers), self.at_bounds(self.limits)
         inside = jnp.minimum(jnp.maximum(x, 0 - lower), upper)
         return jnp.where(signs > 0, upper, jnp.where(signs < 0, 0 - lower, inside))
+
+    def _stacked(self, x: Vector, of_lower: Vector) -> PerRow:
+        of_G, of_A = (None if rows is None else matmul(rows, x) for rows in (self.G, self.A))
+        return joined(of_G, *((x, of_lower) if self.bounded else ()), of_A)
+
+    def _combined(self, multipliers: PerRow) -> Vector | float:
+        of_G = 0.0 if self.G is None else matmul(multipliers[: self.rows_of_G], self.G)
+        return of_G if self.A is None else of_G + matmul(multipliers[self.inequalities :], self.A)
 
 
 class Start(NamedTuple):
@@ -96,18 +113,17 @@ class Optimum(NamedTuple):
 
     point: Vector
     multipliers: PerRow
-    equality_multipliers: Array | None
     gap: Scalar
     status: Integer
     steps: Integer
 
     @property
-    def invalid(self) -> Array:
+    def invalid(self) -> Flag:
         """Whether the input itself was bad, so that every result is NaN."""
         return (self.status == Status.NONFINITE.value) | (self.status == Status.NOT_DEFINITE.value)
 
     @property
-    def attained(self) -> Array:
+    def attained(self) -> Flag:
         """Whether there may be a minimiser, and so a derivative."""
         none = (self.status == Status.INFEASIBLE.value) | (self.status == Status.UNBOUNDED.value)
         return ~self.invalid & ~none

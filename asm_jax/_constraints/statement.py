@@ -3,9 +3,9 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from asm_jax._arrays import finite_or_zero
+from asm_jax._arrays import finite_or_zero, least_of, length
 from asm_jax._constraints.program import Program, joined
 from asm_jax._masking import harmless
 from asm_jax._method import tolerance
@@ -34,9 +34,6 @@ def stated(
             h = jnp.where(penalty == 0, jnp.inf, h)
             soft = (penalty > 0) & (penalty < jnp.inf) & (h < jnp.inf)
             inverse_penalty = jnp.where(soft, 1 / jnp.where(soft, penalty, 1), 0)
-            inverse_penalty = joined(
-                inverse_penalty, None if lb is None else jnp.zeros(2 * n, dtype)
-            )
         G, hidden = harmless(G, h != jnp.inf)
         sound &= ~hidden
     q, P = (-linear, None) if P is None else (linear, P / 2 + P.T / 2)
@@ -44,21 +41,22 @@ def stated(
         sound &= x is None or jnp.all(jnp.isfinite(x))
     status = jnp.where(crossed, Status.INFEASIBLE.value, jnp.int32(Status.SUCCESS))
     status = jnp.where(sound, status, Status.NONFINITE.value)
-    limits = joined(h, ub, None if lb is None else -lb)
-    return Program(P, q, G, A, b, limits, inverse_penalty), status
+    limits = joined(h, ub, None if lb is None else -lb, b)
+    if inverse_penalty is not None:
+        inverse_penalty = jnp.pad(inverse_penalty, (0, len(limits) - len(inverse_penalty)))
+    return Program(P, q, G, A, limits, inverse_penalty), status
 
 
-def screened(program: Program, sizes: Array, status: Array) -> tuple[Program, Array]:
-    """What the `sizes` of G's rows show: any that is not finite, and zero ones that are met.
+def screened(program: Program, status: Array, eps: float) -> tuple[Program, Array]:
+    """Find any row of G that is not finite, and drop the zero rows that are met to rounding error.
 
     Those have an `h` that is below 0 by less than the rounding error of any other row.
     """
-    if not (m := program.inequalities):
+    if program.G is None:
         return program, status
-    sizes, h = sizes[:m], lax.stop_gradient(program.limits[:m])
-    counted = (sizes > 0) & (h < jnp.inf)
-    least = finite_or_zero(jnp.min(jnp.where(counted, sizes + jnp.abs(h), jnp.inf)))
-    met = (sizes == 0) & (h < 0) & (-h <= tolerance.ACCEPTED * tolerance.eps(h) * least)
-    limits = jnp.where(jnp.pad(met, (0, len(program.limits) - m)), jnp.inf, program.limits)
+    sizes, h = length(program.G), program.limits[: program.rows_of_G]
+    least = finite_or_zero(least_of(sizes + jnp.abs(h), (sizes > 0) & (h < jnp.inf)))
+    met = (sizes == 0) & (h < 0) & (-h <= tolerance.ACCEPTED * eps * least)
+    limits = joined(jnp.where(met, jnp.inf, h), program.limits[len(h) :])
     status = jnp.where(jnp.all(jnp.isfinite(sizes)), status, Status.NONFINITE.value)
     return program._replace(limits=limits), status

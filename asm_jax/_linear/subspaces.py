@@ -33,7 +33,8 @@ class NullSpace(NamedTuple):
 
 class Conjugate(NamedTuple):
     directions: Array  # Rows with `directions @ P @ directions.T` diagonal.
-    curvatures: Array  # That diagonal. It is exactly 0 where it is rounding error.
+    curvatures: Array  # That diagonal.
+    curved: Array  # Whether each is above the rounding error of P.
     semidefinite: Array
 
 
@@ -45,8 +46,8 @@ class _Elimination(NamedTuple):
     step: Array
 
 
-def null_space(A: Array) -> NullSpace:
-    """For unit or zero rows, by Householder's QR with pivoting, so their order does not matter."""
+def null_space(A: Array, eps: float) -> NullSpace:
+    """For unit or zero rows that were rounded to `eps`, by Householder's QR with pivoting."""
 
     def reflect(carry: tuple[NullSpace, Array, Array]) -> tuple[NullSpace, Array, Array]:
         (basis, inverse), left, going = carry
@@ -56,7 +57,7 @@ def null_space(A: Array) -> NullSpace:
         # The basis's own error then acts only on what the earlier rows leave of this one.
         column = matmul(basis, row - matmul(shares, A))
         height = norm(column)
-        going &= height > tolerance.DEPENDENT * tolerance.eps(A) * (1 + total(jnp.abs(shares)))
+        going &= height > tolerance.DEPENDENT * eps * (1 + total(jnp.abs(shares)))
         column, slot = jnp.where(going, column, 0), argmax(jnp.abs(column))
         across = matmul(column, basis) / nonzero(height)
         normal, scaled = householder(column, slot)
@@ -70,15 +71,16 @@ def null_space(A: Array) -> NullSpace:
     return NullSpace(basis - matmul(matmul(basis, A.T), inverse), inverse)
 
 
-def conjugate(P: Array, basis: Array | None) -> Conjugate:
+def conjugate(P: Array, basis: Array | None, eps: float) -> Conjugate:
     """Gram–Schmidt on a basis, or on the axes, in the inner product of P. The most curved go first.
 
     Each curvature is measured on P itself, since a pivot's own error can hide that it is 0.
+    P was rounded to `eps`.
     """
-    diagonal, eps = jnp.abs(diagonal_of(P)), tolerance.eps(P)
+    diagonal = jnp.abs(diagonal_of(P))
 
     def eliminate(carry: _Elimination) -> _Elimination:
-        (directions, curvatures, semidefinite), duals, heights, least, step = carry
+        (directions, curvatures, kept, semidefinite), duals, heights, least, step = carry
         pivot = argmax(heights)
         here = positions(P) == pivot
         if basis is None:
@@ -100,11 +102,15 @@ def conjugate(P: Array, basis: Array | None) -> Conjugate:
         least = jnp.where(curved, least, jnp.maximum(least, demanded))
         reciprocal = jnp.where(curved, 1 / nonzero(curvature), 0)
         heights = jnp.where(here, -jnp.inf, heights - products * (reciprocal * products))
-        curvatures = jnp.where(here & curved, curvature, curvatures)
-        found = Conjugate(put(directions, pivot, direction), curvatures, semidefinite)
+        curvatures, kept = jnp.where(here, curvature, curvatures), kept | here & curved
+        found = Conjugate(put(directions, pivot, direction), curvatures, kept, semidefinite)
         return _Elimination(found, put(duals, pivot, reciprocal * image), heights, least, step + 1)
 
     heights = diagonal if basis is None else dot(matmul(basis, P), basis)
-    zeros = jnp.zeros_like(P)
-    first = Conjugate(zeros, zeros[0], jnp.bool_(True)), zeros, heights, zeros[0], jnp.int32(0)
-    return repeat(lambda x: x.step < len(P), eliminate, _Elimination(*first), (P, basis)).found
+    zeros, axes = jnp.zeros_like(P), jnp.eye(len(P), dtype=P.dtype) if basis is None else basis
+    flat = Conjugate(axes, zeros[0], jnp.zeros(len(P), bool), jnp.bool_(True))
+    first, curving = (
+        _Elimination(flat, zeros, heights, zeros[0], jnp.int32(0)),
+        anywhere(jnp.any(P != 0)),
+    )
+    return repeat(lambda x: curving & (x.step < len(P)), eliminate, first, (P, basis)).found

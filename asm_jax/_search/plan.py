@@ -108,10 +108,9 @@ def for_points(sizes: Sizes, machine: Machine, linear: bool = False) -> Plan:
     return Plan(first, Crash(gram, layout), method)
 
 
-def for_program(sizes: Sizes, machine: Machine) -> Plan:
+def for_program(sizes: Sizes, equalities: int, machine: Machine) -> Plan:
     m, n, slots, batch, sharers, *_ = sizes
-    # Its lower bounds are rows too, and each round makes its own copy of them all.
-    rounds = for_method(sizes._replace(m=m + 2 * n, ridge=True), machine)
+    rounds = for_rounds(sizes, equalities, machine)
     if sizes.capacity_limited:
         return Plan(rounds)
     # A row that replaces another takes three entries.
@@ -120,11 +119,16 @@ def for_program(sizes: Sizes, machine: Machine) -> Plan:
     crash = Crash(
         "shared" if shared and m <= min(GRAM_ROWS, sharers * entries) else "on demand", layout
     )
-    if machine.has_kernel(m + 2 * n):
+    if machine.has_kernel(m + 2 * n + equalities):
         return Plan(Pass(True, sharers if shared else None), crash, rounds)
     return Plan(
         machine.in_lock_step((entries + 32) * m + (0 if shared else 3 * m * n)), crash, rounds
     )
+
+
+def for_rounds(sizes: Sizes, equalities: int, machine: Machine) -> Pass:
+    """A program's lower bounds are rows too, and each round makes its own copy of them all."""
+    return for_method(sizes._replace(m=sizes.m + 2 * sizes.n + equalities, ridge=True), machine)
 
 
 def for_method(sizes: Sizes, machine: Machine) -> Pass:

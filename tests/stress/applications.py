@@ -1,5 +1,7 @@
 """Programs of 50 to 500 variables as people pose them, judged against HiGHS or DAQP in float64."""
 
+import itertools
+
 import daqp
 import jax
 import numpy as np
@@ -106,8 +108,8 @@ def stacked(data):
 
 
 def reference(data):
-    """A minimiser, or None if the objective has no bound."""
-    if "A" in data:  # DAQP takes no redundant equalities.
+    """A minimiser, or else the status that says why there is none."""
+    if "A" in data and data["P"].any():  # DAQP takes no redundant equalities.
         order = scipy.linalg.qr(data["A"].T, mode="r", pivoting=True)[1]
         kept = order[: np.linalg.matrix_rank(data["A"])]
         data = data | {"A": data["A"][kept], "b": data["b"][kept]}
@@ -115,18 +117,20 @@ def reference(data):
     if not P.any():
         limits, bounds = scipy.optimize.LinearConstraint(rows, lower, upper), (-np.inf, np.inf)
         found = scipy.optimize.milp(q, constraints=limits, bounds=bounds)
-        assert found.status in (0, 3) or "unbounded" in found.message, found.message
-        return found.x if found.status == 0 else None
+        assert found.status in (0, 2, 3) or "unbounded" in found.message, found.message
+        return {0: found.x, 2: Status.INFEASIBLE}.get(found.status, Status.UNBOUNDED)
     # Its proximal rounds never settle beside a heavy weight, so those variables get smaller units.
     units = np.maximum(np.diagonal(P), 1) ** -0.5
     P, q, rows = P * np.outer(units, units), q * units, rows[len(q) :] * units
     scales = np.concatenate([units, np.ones(len(rows))])
     limits = np.clip(upper / scales, -1e30, 1e30), np.clip(lower / scales, -1e30, 1e30)
     kinds = np.where(lower == upper, 5, 0).astype(np.intc)
-    singular = np.linalg.eigvalsh(P)[0] < 1e-9 * np.median(np.diagonal(P))
-    settings = {"iter_limit": 10**5, "eta_prox": 1e-11}
-    settings |= {"eps_prox": 1e-3 * np.median(np.diagonal(P))} if singular else {}
-    for tolerance in 1e-12, 1e-10, 1e-8:  # At a degenerate corner, a small one may end in failure.
+    typical = np.median(np.diagonal(P)[np.diagonal(P) > 0])
+    singular = np.linalg.eigvalsh(P)[0] < 1e-9 * typical
+    # At a degenerate corner, or beside a large cost, a small tolerance may end in failure.
+    for tolerance, proximal in itertools.product((1e-12, 1e-10, 1e-8), (1e-3, 1, 1e3)):
+        settings = {"iter_limit": 10**5, "eta_prox": 10 * tolerance}
+        settings |= {"eps_prox": proximal * typical} if singular else {}
         problem = P, q, rows, *limits, kinds.copy()
         x, _, status, _ = daqp.solve(*problem, primal_tol=tolerance, **settings)
         if status > 0:
@@ -134,18 +138,23 @@ def reference(data):
     raise AssertionError(f"DAQP ended with {status}")
 
 
-def judge(data, solution, dtype):
+def judge(data, solution, dtype, least=0.0):
+    """Errors are relative to the terms at the answer, or to `least` if that is more."""
     data = {name: x.astype(float) for name, x in data.items()}
-    P, q, truth, x = data["P"], data["q"], reference(data), solution.point.astype(float)
-    if solution.status != (Status.UNBOUNDED if truth is None else Status.SUCCESS):
+    P, q, truth = data["P"], data["q"], reference(data)
+    status, truth = (truth, None) if isinstance(truth, Status) else (Status.SUCCESS, truth)
+    if solution.status != status:
         return "wrong", f"status {solution.status}"
-    (rows, lower, upper), size = stacked(data), norm(x if truth is None else truth)
+    if status == Status.INFEASIBLE:
+        return "empty", ""
+    x = solution.point[: len(q)].astype(float)
+    (rows, lower, upper), size = stacked(data), max(least, norm(x if truth is None else truth))
     excess = np.maximum(rows @ x - upper, lower - rows @ x)
     if np.any(excess > 2 * ROUNDINGS * np.finfo(dtype).eps * norm(rows) * size):
         return "wrong", f"a constraint is broken by {excess.max():.3g}"
     if truth is None:
         return "unbounded", ""
-    terms = np.abs(truth) @ (np.abs(P) @ np.abs(truth) + np.abs(q))
+    terms = max(least, np.abs(truth) @ (np.abs(P) @ np.abs(truth) + np.abs(q)))
     best = truth @ (P @ truth / 2 + q)
     errors = [max(abs(x @ (P @ x / 2 + q) - best), abs(solution.value - best)) / terms]
     definite = np.linalg.eigvalsh(P)[0] > 1e-3 * norm(q) / size

@@ -10,7 +10,7 @@ import numpy as np
 
 import asm_jax
 from tests import judge, kinds
-from tests.stress import SUBJECTS, applications, contacts, faces, programs, trial
+from tests.stress import SUBJECTS, applications, contacts, faces, models, programs, trial
 
 # Compiling costs more than judging, so each subject takes a few of these in turn, and the seed
 # moves them on. Each comes with its share of the problems: exact answers for large ones are slow.
@@ -26,6 +26,7 @@ LARGE = [
 ]  # fmt: skip
 PROGRAMS = [(6, 3), (4, 2), (8, 4), (3, 5), (5, 3)]
 VARIABLES = 50, 200, 480  # Of the applications, to which each adds a few.
+MODELS = 24, 40, 64  # Their variables.
 # The dimensions of the families in closed form. Some take too long, or too much memory, beyond.
 FACES = [50, 100, 200]
 LARGEST = {
@@ -51,7 +52,7 @@ BATCH_SIZES = [None, 37, 10**6, None, 10**6, 1, 37]
 
 def jobs(count, seed):
     styles = collections.Counter(function for function, _ in SUBJECTS)
-    sizes = itertools.islice(itertools.cycle(BATCH_SIZES), seed, None)
+    sizes, others = itertools.tee(itertools.islice(itertools.cycle(BATCH_SIZES), seed, None))
     for turn, (key, dtype) in enumerate(itertools.product(faces.PAIRINGS, judge.TOLERANCE), seed):
         n = min(FACES[turn % len(FACES)], LARGEST.get(key, np.inf))
         yield Job(*key, dtype, (0, n), int(np.ceil(count / 1000)), seed, next(sizes))
@@ -74,6 +75,11 @@ def jobs(count, seed):
             yield Job(
                 "solve_qp", family, dtype, (0, n + turn), int(np.ceil(count / share)), seed, size
             )
+    for turn, (family, dtype) in enumerate(
+        itertools.product(models.FAMILIES, judge.TOLERANCE), seed
+    ):
+        n = MODELS[turn // 2 % len(MODELS)]
+        yield Job("solve_qp", family, dtype, (0, n), int(np.ceil(count / 100)), seed, next(others))
     for shape, n, dtype in itertools.product(contacts.SHAPES, (2, 3, 4), judge.TOLERANCE):
         each = int(np.ceil(count / (4 if n < 4 else 100)))
         yield Job(
@@ -122,6 +128,9 @@ def verdicts_of(job):
     elif job.style in applications.FAMILIES:
         settings = job.shape[1], job.each, job.dtype, job.seed, job.batch_size
         verdicts = applications.run(job.style, *settings)
+    elif job.style in models.FAMILIES:
+        settings = job.shape[1], job.each, job.dtype, job.seed, job.batch_size
+        verdicts = models.run(job.style, *settings)
     elif job.style in faces.FAMILIES:
         settings = job.shape[1], job.each, job.dtype, job.seed, job.batch_size
         verdicts = faces.run(job.function, job.style, *settings)
