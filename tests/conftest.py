@@ -52,8 +52,8 @@ def defaults():
 @pytest.fixture
 def no_fallback(monkeypatch):
     """A failed crash then stands, so a success is the crash's own."""
-    for name in "_search.run._finish", "_constraints.run._phases":
-        monkeypatch.setattr(f"asm_jax.{name}", lambda limits, failure: failure[1])
+    for name in "_search.run._finish", "_constraints.run._by_rounds":
+        monkeypatch.setattr(f"asm_jax.{name}", lambda *arguments: arguments[-1][1])
     jax.clear_caches()
     yield
     jax.clear_caches()

@@ -18,7 +18,8 @@ from asm_jax._api.solver import DEFAULT, Solver, limits_of
 from asm_jax._arrays import dot, finite_or_zero
 from asm_jax._constraints.derivative import differentiable
 from asm_jax._constraints.program import Start, joined
-from asm_jax._constraints.run import Task, search
+from asm_jax._constraints.rounds import Task
+from asm_jax._constraints.run import search
 from asm_jax._constraints.statement import stated
 from asm_jax._control import compiled
 from asm_jax._derivative import smooth_norm
@@ -188,7 +189,7 @@ def _one(limits: Limits, P: Array | None, linear: Array, *rest: Any) -> Any:
     if earlier is not None and (m or program.bounded):
         guess = joined(of_rows, *(of_bounds, -of_bounds) * program.bounded)
         warm = Start(earlier, jnp.pad(guess, (0, len(program.limits) - len(guess))))
-    optimum = search(Task(program, warm, status), limits)
+    optimum = search(Task(program, warm, status, jnp.int32(0)), limits)
     x, multipliers = differentiable(program, optimum, smoothing, limits)
 
     status, invalid, attained = optimum.status, optimum.invalid, optimum.attained

@@ -19,13 +19,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from asm_jax._arrays import finite_or_zero, least_of, length, matmul, nonzero, peak, take
+from asm_jax._arrays import least_of, length, matmul, nonzero, peak, take
 from asm_jax._constraints import conditions
-from asm_jax._constraints.correction import rows_of
+from asm_jax._constraints.correction import Settings, rows_of
 from asm_jax._constraints.dual import Rows
 from asm_jax._constraints.lineality import spanning
 from asm_jax._constraints.program import Program, joined
-from asm_jax._constraints.reduction import Reduced
+from asm_jax._constraints.reduction import Metric, Reduction, for_derivatives
 from asm_jax._control import anywhere, repeat, select, varying
 from asm_jax._linear.qr import factorised
 from asm_jax._shapes import Flag, Integer, PerRow, RowMask, Scalar, Vector
@@ -45,6 +45,15 @@ DAMPING = 0.99
 FREE = 0.6
 
 
+class Answer(NamedTuple):
+    """The exact one, and the barrier's weight κ."""
+
+    program: Program
+    point: Vector
+    multipliers: PerRow
+    weight: Scalar
+
+
 class Centre(NamedTuple):
     point: Vector
     multipliers: PerRow
@@ -60,10 +69,10 @@ class _Walk(NamedTuple):
     steps: Integer
 
 
-def centre(
-    program: Program, reduced: Reduced, x: Vector, multipliers: PerRow, weight: Scalar, eps: float
-) -> Centre:
-    """From the exact answer `x` and its `multipliers`, which it returns if the `weight` κ is 0."""
+def centre(answer: Answer, reduction: Reduction, metric: Metric, settings: Settings) -> Centre:
+    """With a weight of 0, it is the exact answer."""
+    (program, x, multipliers, weight), eps = answer, settings.eps
+    reduced = for_derivatives(program, reduction, metric, jnp.zeros(len(multipliers), bool), eps)
     rows, lengths, flat = rows_of(program, reduced), reduced.lengths, reduced.factors.flat
     m, ridge = len(lengths), 0.0 if rows.ridge is None else rows.ridge
     excess = conditions.excess(program, x, multipliers)
@@ -110,7 +119,7 @@ def centre(
         jnp.where(acting, z / lengths, multipliers[:m]), (multipliers + change)[m:]
     )
     yielding = jnp.pad(jnp.where(acting, s / z * lengths * lengths, 0), (0, len(change) - m))
-    return Centre(x + move, multipliers, finite_or_zero(yielding), ~walking)
+    return Centre(x + move, multipliers, yielding, ~walking)
 
 
 def moving(program: Program, rows: Rows, acting: RowMask, flat: Array, eps: float) -> Array:

@@ -29,6 +29,9 @@ SMALLEST = float(np.finfo(np.float64).eps)
 # still give a point that passes the test for success.
 MARGIN = 8.0
 
+# Rows are hard to judge at a point this many times as far from the origin as they are.
+FAR = 256
+
 
 class Residual(NamedTuple):
     values: Array
@@ -93,29 +96,17 @@ def tight(excess: Residual, eps: float) -> RowMask:
     return excess.errors <= tolerance.TIED * eps
 
 
-class Conflict(NamedTuple):
-    cancels: Flag  # Whether these multiples of the rows sum to 0.
-    proved: Flag  # Whether the same multiples of their limits also sum below 0.
+def farkas(program: Program, multipliers: PerRow, x: Vector, eps: float) -> tuple[Flag, Flag]:
+    """Whether these multiples of the rows cancel, and whether they also prove the set empty.
 
-
-def conflict(program: Program, multipliers: PerRow, x: Vector, eps: float) -> Conflict:
-    """Farkas's test. The limits count as rounded like the rows' terms at points of the size `x`."""
+    The limits count as rounded like the rows' terms at points of the size `x`.
+    """
     left = Residual(program.rows_transposed(multipliers), program.column_terms(multipliers))
     limits = jnp.where(multipliers == 0, 0, program.limits)
     rounding = MARGIN * eps * dot(jnp.abs(multipliers), program.row_terms(x))
     cancels = left.within(tolerance.ACCEPTED * eps)
     doubt = rounding + dot(jnp.abs(left.values), jnp.abs(x))
-    return Conflict(cancels, cancels & (dot(multipliers, limits) < -doubt))
-
-
-def recession(program: Program) -> Program:
-    """The program whose feasible points are the rays of this one."""
-    limits = jnp.where(program.limits < jnp.inf, 0, program.limits)
-    return program._replace(limits=limits, inverse_penalty=hardened(program))
-
-
-def hardened(program: Program) -> PerRow | None:
-    return None if program.inverse_penalty is None else jnp.zeros_like(program.inverse_penalty)
+    return cancels, cancels & (dot(multipliers, limits) < -doubt)
 
 
 def descends(program: Program, ray: Vector, x: Vector, eps: float) -> Flag:

@@ -10,11 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from asm_jax._arrays import argmax, dot, nonzero, peak, positions, take
-from asm_jax._constraints import conditions
+from asm_jax._arrays import argmax, dot, nonzero, peak, positions
+from asm_jax._constraints import conditions, correction
 from asm_jax._constraints.conditions import Residual
-from asm_jax._constraints.correction import Corrected, Given
-from asm_jax._constraints.program import Program
+from asm_jax._constraints.correction import TINY, Corrected, Given, Leeway, Posed
 from asm_jax._constraints.reduction import along, redundant
 from asm_jax._control import repeat
 from asm_jax._method import tolerance
@@ -24,94 +23,76 @@ from asm_jax._status import Status
 # One pass finds the equalities' multipliers, and the others refine the proof.
 PASSES = 3
 
-# The limits move this many times as far as ends the conflict, so that it does not come back.
+# An inequality's conflict is relaxed by this many times what ends it, so that it stays ended.
 OVERSHOOT = 1.5
+
+
+class Conflict(NamedTuple):
+    """A round, and the rows that it could not meet."""
+
+    posed: Posed
+    new: Corrected
+    suspects: PerRow  # Their multipliers. Those of the other equalities are still to be found.
 
 
 class Settled(NamedTuple):
     proof: PerRow
-    cancels: Flag
     proved: Flag
-    relaxation: PerRow  # It has grown, if rounding explains the conflict.
+    leeway: Leeway
 
 
-def suspects(given: Given, new: Corrected, x: Vector, eps: float) -> PerRow:
-    """Multipliers on the dual's conflicting rows, or else on a redundant equality that x breaks.
-
-    They are 0 if there are no such rows. The other equalities' multipliers are still to be found.
-    """
+def suspects(given: Given, new: Corrected, broken: Residual, eps: float) -> PerRow:
+    """The dual's conflicting rows, or else a redundant equality that is `broken`, or else none."""
     program, sizes = given.program, given.metric.sizes
-    conflicting = new.answer.status == Status.INFEASIBLE.value
-    ray = jnp.where(conflicting, new.answer.change / new.reduced.lengths, 0)
     if program.A is None:
-        return ray
-    excess = conditions.excess(program, x, jnp.zeros_like(sizes))
-    unmet = redundant(program, given.reduction.factors)
-    unmet &= excess.errors > tolerance.ACCEPTED * eps
-    row = argmax(jnp.where(unmet, jnp.abs(excess.values) / sizes, 0))
-    of_row = jnp.where(unmet & (positions(sizes) == row), jnp.sign(take(excess.values, row)), 0)
-    return jnp.where(conflicting, jnp.pad(ray, (0, len(sizes) - len(ray))), of_row)
+        return new.conflicting
+    unmet = redundant(program, given.reduction.factors) & (broken.errors > tolerance.ACCEPTED * eps)
+    worst = argmax(jnp.where(unmet, jnp.abs(broken.values) / sizes, 0))
+    of_row = jnp.where(unmet & (positions(sizes) == worst), jnp.sign(broken.values), 0)
+    of_dual = jnp.pad(new.conflicting, (0, program.equalities))
+    return jnp.where(new.status == Status.INFEASIBLE.value, of_dual, of_row)
 
 
-def settled(
-    given: Given,
-    new: Corrected,
-    suspects: PerRow,
-    x: Vector,
-    relaxation: PerRow,
-    resolution: Scalar,
-    eps: float,
-) -> Settled:
-    """Test the `suspects` beside the point `x`."""
-    program, m = given.program, given.program.inequalities
-    proof = _refined(given, new, suspects, resolution)
+def settled(given: Given, conflict: Conflict, x: Vector, leeway: Leeway, eps: float) -> Settled:
+    """Test the conflict as a proof beside the point `x`. If it is none, make leeway for it."""
+    program, proof = given.program, _refined(given, conflict, leeway)
     proof /= nonzero(peak(proof))
-    among_equalities = jnp.all(proof[:m] == 0)
+    among_equalities = jnp.all(proof[: program.inequalities] == 0)
     size = jnp.abs(x) + jnp.where(among_equalities, _reach(given), 0)
-    cancels, proved = conditions.conflict(program, proof, size, eps)
+    cancels, proved = conditions.farkas(program, proof, size, eps)
 
-    terms = _movable_terms(program, x)
-    excess = jnp.where(proof == 0, 0, given.model.rows(x) - relaxed(program, relaxation, x))
-    share = dot(proof, excess) / nonzero(dot(jnp.abs(proof), terms))
-    # A smaller move would be lost among the rounding errors that no round corrects.
-    least = 2 * tolerance.NEGLIGIBLE * tolerance.eps(x)
-    share = jnp.where(among_equalities, share, jnp.maximum(OVERSHOOT * share, least))
+    excess, terms = correction.relaxed_excess(given.model, x, jnp.zeros_like(proof), leeway)
+    share = dot(proof, jnp.where(proof == 0, 0, excess))
+    share /= nonzero(dot(jnp.abs(proof), correction.movable(program, terms)))
+    share = jnp.where(among_equalities, share, OVERSHOOT * jnp.maximum(share, tolerance.eps(x)))
     explained = cancels & (share < tolerance.ACCEPTED * eps)
-    relaxation += jnp.where(explained, share * jnp.sign(proof), 0)
-    return Settled(proof, cancels, proved, relaxation)
+    leeway = leeway._replace(
+        pending=leeway.pending + jnp.where(explained, share * jnp.sign(proof), 0),
+        resolution=jnp.where(cancels, leeway.resolution, tolerance.eps(x)),
+    )
+    return Settled(proof, proved, leeway)
 
 
-def relaxed(program: Program, relaxation: PerRow, x: Vector) -> PerRow:
-    """The limits, each moved by its share `relaxation` of its row's terms at `x`."""
-    return program.limits + jnp.where(relaxation == 0, 0, relaxation * _movable_terms(program, x))
-
-
-def _movable_terms(program: Program, x: Vector) -> PerRow:
-    """A bound stays where it is, since the point is clipped to it."""
-    movable = program.equal | (positions(program.limits) < program.rows_of_G)
-    return jnp.where(movable, program.row_terms(x), 0)
-
-
-def _refined(given: Given, new: Corrected, suspects: PerRow, resolution: Scalar) -> PerRow:
+def _refined(given: Given, conflict: Conflict, leeway: Leeway) -> PerRow:
     """Cancel what the rows leave, by changing the multipliers of held rows and of equalities.
 
     A proof is tested with no allowance for noise, so the entries that may be noise are cleared.
     """
-    program, reduced, factor = given.model, new.reduced, new.answer.factor
+    program, factor, resolution = given.model, conflict.new.factor, leeway.resolution
+    reduced = correction.coordinates(given, conflict.posed, leeway)
+    rows, lengths = correction.rows_of(program, reduced), nonzero(given.metric.sizes)
 
     def refine(carry: tuple[Array, PerRow]) -> tuple[Array, PerRow]:
         passes, proof = carry
         left = Residual(program.rows_transposed(proof), program.column_terms(proof))
         left = left.beyond(resolution)
         shares = factor.orthogonalised(reduced.gradient(left), jnp.zeros_like(factor.T[0]))[1]
-        proof += reduced.completed(
-            program, left, new.rows.scattered(factor, shares) / reduced.lengths
-        )
-        sizes = jnp.where(program.equal, jnp.abs(proof), proof) * nonzero(given.metric.sizes)
-        kept = (sizes > resolution**0.75 * peak(sizes)) & ~program.soft
+        proof += reduced.completed(program, left, rows.scattered(factor, shares) / reduced.lengths)
+        sizes = jnp.where(program.equal, jnp.abs(proof), proof) * lengths
+        kept = (sizes > resolution**TINY * peak(sizes)) & ~program.soft
         return passes + 1, jnp.where(kept, proof, 0)
 
-    first = jnp.int32(0), suspects
+    first = jnp.int32(0), conflict.suspects
     return repeat(lambda carry: carry[0] < PASSES, refine, first, (given, factor))[1]
 
 
@@ -121,8 +102,5 @@ def _reach(given: Given) -> Scalar:
     The error in b may come from a product with some point. So equalities that only disagree by the
     rounding of Ax at the answer are no proof, though the point is still near the origin.
     """
-    program, _, reduction, metric = given
-    slope = peak(along(reduction.factors, program.q) / metric.widths)
-    return jnp.where(
-        slope < peak(metric.curvatures), slope / nonzero(peak(metric.curvatures)), jnp.sign(slope)
-    )
+    slope = peak(along(given.reduction.factors, given.program.q) / given.metric.widths)
+    return slope / nonzero(jnp.maximum(slope, peak(given.metric.curvatures)))

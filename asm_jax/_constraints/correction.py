@@ -10,16 +10,35 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from asm_jax._arrays import peak
+from asm_jax._arrays import peak, positions
 from asm_jax._constraints import conditions, dual
 from asm_jax._constraints.program import Program
 from asm_jax._constraints.reduction import Metric, Reduced, Reduction
+from asm_jax._linear.qr import Factor
 from asm_jax._method import tolerance
 from asm_jax._method.loop import Limits
-from asm_jax._shapes import Flag, PerRow, Scalar, Vector
+from asm_jax._shapes import Flag, Integer, PerRow, Scalar, Vector
+from asm_jax._status import Status
 
 # A row enters if it is broken by more than this many rounding errors of the data.
 BROKEN = 2.0
+
+# Powers of eps. An entry is taken for the error of a correction if it is small beside that
+# correction, and tiny beside its own vector.
+SMALL = 0.25
+TINY = 0.75
+
+# The dual's last Newton step leaves about eps² of the gradient in y. This power is well above that.
+LEFT_OVER = 1.5
+
+
+class Settings(NamedTuple):
+    limits: Limits
+    eps: float  # Of the data.
+
+    @property
+    def allowed(self) -> float:
+        return conditions.allowed_error(self.eps, self.limits.rtol)
 
 
 class Given(NamedTuple):
@@ -31,6 +50,16 @@ class Given(NamedTuple):
     metric: Metric
 
 
+class Leeway(NamedTuple):
+    """What the rounds have learned of the data's rounding, from the conflicts so far."""
+
+    relaxation: PerRow  # Each limit has moved by this share of its row's terms.
+    pending: PerRow  # It moves by this much more in the next round, however little that is.
+    # Rows count as dependent if they are so to this rounding error. It is the data's, until that
+    # gives a false proof, and then the arithmetic's.
+    resolution: Scalar
+
+
 class Posed(NamedTuple):
     limits: PerRow
     inverse_penalty: PerRow | None
@@ -39,57 +68,89 @@ class Posed(NamedTuple):
     gradient: Vector  # Of the Lagrangian, at that point and with those multipliers.
     stretch: Vector  # The length of a unit of y along each direction.
     pulled: Array  # Whether the gradient acts along each direction.
-    resolution: Scalar  # Rows count as dependent if they are so to this rounding error.
+    resolution: Scalar  # For the dependence of the rows in y.
+
+    def of(self, program: Program) -> Program:
+        return program._replace(limits=self.limits, inverse_penalty=self.inverse_penalty)
 
 
 class Corrected(NamedTuple):
     point: Vector
     multipliers: PerRow
     moved: Flag  # Whether y is more than the rounding error of the gradient.
-    answer: dual.Answer
-    reduced: Reduced
-    rows: dual.Rows
+    conflicting: PerRow  # For `INFEASIBLE`, multiples of the inequalities that cancel. Else 0.
+    factor: Factor
+    steps: Integer
+    status: Integer
 
 
 def corrected(
-    given: Given, posed: Posed, resolution: Scalar, limits: Limits, eps: float, wanted: Flag
+    given: Given, posed: Posed, leeway: Leeway, settings: Settings, spent: Integer, wanted: Flag
 ) -> Corrected:
-    """A row counts as 0 if it lies in the span of A's to that `resolution`."""
-    program = given.model._replace(limits=posed.limits, inverse_penalty=posed.inverse_penalty)
-    x, before, metric, m = posed.point, posed.multipliers, given.metric, program.inequalities
-    reduced = given.reduction.stretched(program, posed.stretch * (1 / metric.widths), resolution)
+    """The round's answer, after so many steps were `spent` on earlier ones."""
+    program, (limits, eps), metric = posed.of(given.model), settings, given.metric
+    x, before, m = posed.point, posed.multipliers, program.inequalities
+    reduced, noise = coordinates(given, posed, leeway), tolerance.eps(x)
     rows, lengths = rows_of(program, reduced), reduced.lengths
 
-    excess, noise = conditions.excess(program, x, before), BROKEN * tolerance.eps(x)
-    move, gradient, values = reduced.eliminated(program, posed.gradient, excess.significant)
-    gradient, terms = jnp.where(posed.pulled, gradient, 0), excess.terms
+    excess, terms = relaxed_excess(program, x, before, leeway)
+    move, gradient, excess = reduced.eliminated(program, posed.gradient, excess)
+    gradient = jnp.where(posed.pulled, gradient, 0)
     if program.A is not None:
         terms = jnp.maximum(terms, program.row_terms(move))
-        terms += tolerance.eps(x) / eps * metric.sizes * metric.norm(move)
-    allowed, excusable = (k * eps * terms[:m] / lengths for k in (BROKEN, tolerance.ACCEPTED / 2))
-    start = before[:m] * lengths
-    sides = gradient, values / lengths, start, allowed, excusable
+        terms += noise / eps * metric.sizes * metric.norm(move)
+    rounding, start = eps * terms[:m] / lengths, before[:m] * lengths
+    problem = dual.Subproblem(
+        rows=rows,
+        gradient=gradient,
+        excess=excess / lengths,
+        start=start,
+        allowed=BROKEN * rounding,
+        excusable=tolerance.ACCEPTED / 2 * rounding,
+        rounding=posed.resolution * given.reduction.magnification(program, reduced),
+        noise=BROKEN * noise,
+    )
     priority = jnp.where(wanted, before[:m] * metric.sizes[:m], 0)
     factor = rows.factor(priority, limits.capacity, limits.block)
-    rounding = posed.resolution * given.reduction.magnification(program, reduced)
-    problem = dual.Subproblem(rows, *sides, rounding, noise)
-    answer = dual.solve(problem, factor, limits.max_steps, wanted)
+    y, change, *outcome, status = dual.solve(problem, factor, limits.max_steps - spent, wanted)
 
+    pull = peak(gradient)
+    step = move + reduced.step(jnp.where(jnp.abs(y) < noise**LEFT_OVER * pull, 0, y))
+    conflicting = jnp.where(status == Status.INFEASIBLE.value, change / lengths, 0)
     # A multiplier that returns to 0 must do so exactly.
-    change = jnp.where(answer.change == -start, -before[:m], answer.change / lengths)
-    step = move + reduced.step(answer.y)
+    change = jnp.where(change == -start, -before[:m], change / lengths)
     change = reduced.completed(program, posed.gradient + program.times_P(step), change)
     multipliers = updated(before, change, metric.sizes)
     multipliers = jnp.where(program.equal, multipliers, jnp.maximum(multipliers, 0))
     point = program.clipped(updated(x, step, 1 / metric.units), multipliers)
-    moved = peak(answer.y) > tolerance.ACCEPTED * tolerance.eps(x) * peak(gradient)
-    return Corrected(point, multipliers, moved, answer, reduced, rows)
+    moved = peak(y) > tolerance.ACCEPTED * noise * pull
+    return Corrected(point, multipliers, moved, conflicting, *outcome, status)
+
+
+def coordinates(given: Given, posed: Posed, leeway: Leeway) -> Reduced:
+    stretch = posed.stretch / given.metric.widths
+    return given.reduction.stretched(given.model, stretch, leeway.resolution)
 
 
 def rows_of(program: Program, reduced: Reduced) -> dual.Rows:
     softness = program.inverse_penalty
     softness = None if softness is None else softness[: program.inequalities]
     return dual.Rows.of(reduced.unit_rows(), reduced.lengths, softness)
+
+
+def relaxed_excess(
+    program: Program, x: Vector, multipliers: PerRow, leeway: Leeway
+) -> tuple[PerRow, PerRow]:
+    """What a round is to remove from each row, and the rows' terms."""
+    excess = conditions.excess(program, x, multipliers)
+    terms = movable(program, excess.terms)
+    excess = excess._replace(values=excess.values - leeway.relaxation * terms)
+    return excess.significant - leeway.pending * terms, excess.terms
+
+
+def movable(program: Program, terms: PerRow) -> PerRow:
+    """A bound is never relaxed, since the point is clipped to it."""
+    return jnp.where(program.equal | (positions(terms) < program.rows_of_G), terms, 0)
 
 
 def updated(vector: Array, change: Array, scale: Array) -> Array:
@@ -100,8 +161,7 @@ def updated(vector: Array, change: Array, scale: Array) -> Array:
     Entries are compared after they are multiplied by `scale`.
     """
     found, eps = vector + change, tolerance.eps(vector)
-    size, step = peak(found * scale), peak(change * scale)
-    noise = eps**0.25 * step
-    # Unless the whole vector cancels, what is cleared must also be tiny beside what stays.
-    noise = jnp.where(size < noise, noise, jnp.minimum(noise, eps**0.75 * (step + size)))
-    return jnp.where(jnp.abs(found * scale) < noise, 0, found)
+    sizes, step = jnp.abs(found * scale), peak(change * scale)
+    size, small = jnp.max(sizes), eps**SMALL * step
+    noise = jnp.where(size < small, small, jnp.minimum(small, eps**TINY * (step + size)))
+    return jnp.where(sizes < noise, 0, found)

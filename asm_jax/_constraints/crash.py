@@ -7,9 +7,8 @@ from jax import Array
 
 from asm_jax._arrays import argmax, dot, matmul, nonzero, norm
 from asm_jax._constraints import conditions
-from asm_jax._constraints.conditions import Residual
+from asm_jax._constraints.conditions import FAR, Residual
 from asm_jax._constraints.correction import rows_of, updated
-from asm_jax._constraints.phases import FAR
 from asm_jax._constraints.program import Optimum, Program, Start, joined
 from asm_jax._constraints.reduction import Reduced, redundant, sizes_of
 from asm_jax._control import anywhere, repeat, select, when

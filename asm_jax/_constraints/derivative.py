@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from asm_jax._arrays import finite_or_zero
 from asm_jax._constraints import kkt
-from asm_jax._constraints.barrier import Centre
+from asm_jax._constraints.barrier import Answer, Centre
 from asm_jax._constraints.program import Optimum, Program, joined
 from asm_jax._constraints.run import centre, solve_kkt
 from asm_jax._control import varying
@@ -31,7 +31,7 @@ def differentiable(
     (x, multipliers), barrier, known = kkt.parts(program, exact), None, optimum.attained
     if smoothing is not None:
         weight = jnp.where(optimum.attained, lax.stop_gradient(smoothing), 0)
-        given = program, x, multipliers, weight
+        given = Answer(program, x, multipliers, weight)
         x, multipliers, barrier, found = when_differentiated(partial(_centred, limits), given)
         known &= found
     system = kkt.System(program, x, multipliers, optimum.status == Status.SUCCESS.value, barrier)
@@ -42,11 +42,17 @@ def differentiable(
     return kkt.parts(program, unknowns if smoothing is None else carrying(exact, unknowns))
 
 
-def _centred(limits: Limits, wanted: bool, given: tuple[Program, Vector, PerRow, Scalar]) -> Centre:
+def _centred(limits: Limits, wanted: bool, answer: Answer) -> Centre:
     """A call that is not differentiated takes no step toward the central path."""
-    _, x, multipliers, _ = given
-    unmoved = Centre(x, multipliers, jnp.zeros_like(multipliers), jnp.bool_(True))
-    return centre(given, unmoved, limits) if wanted else unmoved
+    none = jnp.zeros_like(answer.multipliers)
+    unmoved = Centre(answer.point, answer.multipliers, none, jnp.bool_(True))
+    if not wanted:
+        return unmoved
+    found = centre(answer, unmoved, limits)
+    # The dtype may not hold s/z. Such a row is then too far off to act, or as good as hard.
+    hard = (answer.weight > 0) & (answer.multipliers > 0) & ~answer.program.equal
+    least = jnp.where(hard, jnp.finfo(none.dtype).tiny, none)
+    return found._replace(yielding=jnp.maximum(finite_or_zero(found.yielding), least))
 
 
 def _linearised(data: Linearisation, unknowns: Array) -> Linearisation:

@@ -20,9 +20,9 @@ from jax import Array
 from asm_jax._arrays import finite_or_zero, length, matmul, nonzero, peak, take, total
 from asm_jax._constraints import barrier, conditions, dual
 from asm_jax._constraints.barrier import FREE
-from asm_jax._constraints.correction import rows_of
+from asm_jax._constraints.correction import Settings, rows_of
 from asm_jax._constraints.program import Program, joined
-from asm_jax._constraints.reduction import Metric, Reduced
+from asm_jax._constraints.reduction import Metric, Reduction, for_derivatives
 from asm_jax._control import anywhere, repeat, select, when
 from asm_jax._linear.qr import Factor, factorised
 from asm_jax._method import tolerance
@@ -69,15 +69,17 @@ def capacity(program: Program, limits: Limits) -> int:
 
 
 def solve(
-    system: System, reduced: Reduced, metric: Metric, side: Array, limits: Limits, eps: float
+    system: System, side: Array, reduction: Reduction, metric: Metric, settings: Settings
 ) -> Array:
     """The inverse of `apply`, or NaN if the face was not found. Other rows get no multiplier.
 
     Where the minimiser is not unique, it is held still in the directions that are free.
     """
-    program, m, flat = system.program, system.program.inequalities, reduced.factors.flat
-    rows, lengths = rows_of(program, reduced), reduced.lengths
+    program, m, flat = system.program, system.program.inequalities, reduction.factors.flat
+    limits, eps = settings
     smoothed = jnp.bool_(False) if system.barrier is None else jnp.any(system.barrier > 0)
+    reduced = for_derivatives(program, reduction, metric, ~smoothed & (system.multipliers > 0), eps)
+    rows, lengths = rows_of(program, reduced), reduced.lengths
     factor, found = _face(system, rows, metric, limits, eps, ~smoothed)
     in_y, pinned = _on_face(program, rows, factor, flat, eps), rows.held(factor) & ~program.soft[:m]
     skewed = smoothed | jnp.any(flat) | (jnp.max(jnp.abs(factor.T)) > SKEWED**0.5)

@@ -10,8 +10,9 @@ from jax import Array
 
 from asm_jax._arrays import argmax, length, matmul, nonzero, outer, peak, positions, take
 from asm_jax._constraints import conditions
-from asm_jax._constraints.program import Program, joined
-from asm_jax._constraints.reduction import Metric, Reduction
+from asm_jax._constraints.correction import TINY
+from asm_jax._constraints.program import Program
+from asm_jax._constraints.reduction import Metric, Reduction, either_side
 from asm_jax._control import anywhere, repeat, select, varying
 from asm_jax._linear.qr import Factor, factorised
 from asm_jax._method import tolerance
@@ -35,10 +36,8 @@ def straightened(
     factors, kept, m = reduction.factors, program.limits < jnp.inf, len(reduction.products)
     if program.P is None or eps == tolerance.eps(program.q):
         return program, reduction
-    held, flat = kept[: program.rows_of_G], factors.flat
-    if program.bounded:
-        bounded = jnp.logical_or(*program.at_bounds(kept))
-        held, flat = joined(held, bounded), flat & ~jnp.all(bounded)
+    held = either_side(program, kept)
+    flat = factors.flat & ~jnp.all(held[program.rows_of_G :]) if program.bounded else factors.flat
     weights = jnp.where(held, 1 / nonzero(metric.sizes[:m]), 0)
     columns = reduction.products.T * weights[None] / metric.widths[:, None]
     columns /= nonzero(peak(length(columns)))
@@ -52,8 +51,8 @@ def straightened(
         shares = factor.orthogonalised(take(columns, index), jnp.zeros_like(factor.T[0]))[1]
         y = varying(here.astype(shares.dtype), shares).at[factor.labels].add(shares) / metric.widths
         found = matmul(y, directions)
-        v = jnp.where(jnp.abs(found / metric.units) > eps**0.75 * metric.norm(found), found, 0)
-        rays = conditions.recession(model)
+        v = jnp.where(jnp.abs(found / metric.units) > eps**TINY * metric.norm(found), found, 0)
+        rays = model._replace(limits=jnp.zeros_like(model.limits))
         rises = conditions.Residual(jnp.where(kept, rays.rows(v), 0), rays.row_terms(v))
         free = jnp.any(here) & rises.within(TILT * eps)
 

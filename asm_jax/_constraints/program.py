@@ -29,9 +29,13 @@ class Program(NamedTuple):
         return 0 if self.G is None else self.G.shape[-2]
 
     @property
+    def equalities(self) -> int:
+        return 0 if self.A is None else self.A.shape[-2]
+
+    @property
     def inequalities(self) -> int:
         """How many rows come before those of A."""
-        return self.limits.shape[-1] - (0 if self.A is None else self.A.shape[-2])
+        return self.limits.shape[-1] - self.equalities
 
     @property
     def bounded(self) -> bool:
@@ -68,6 +72,10 @@ class Program(NamedTuple):
     def absolute(self) -> "Program":
         P, G, A = (None if x is None else jnp.abs(x) for x in (self.P, self.G, self.A))
         return self._replace(P=P, q=jnp.abs(self.q), G=G, A=A)
+
+    def hardened(self) -> "Program":
+        softness = self.inverse_penalty
+        return self if softness is None else self._replace(inverse_penalty=jnp.zeros_like(softness))
 
     def at_bounds(self, values: PerRow) -> tuple[Vector, Vector]:
         """The entries for the upper bounds, and those for the lower."""

@@ -164,9 +164,9 @@ def reduced(program: Program, factorise: Callable[[Matrices], Factors]) -> Reduc
     return Reduction(factors, products, norm(products / nonzero(terms)[:, None]))
 
 
-def metric_of(program: Program, factors: Factors, eps: float) -> Metric:
+def metric_of(eps: float, given: tuple[Program, Factors]) -> Metric:
     """Unlike the factors' own units, these heed G. A projection keeps the caller's units."""
-    P, _, G, A = program[:4]
+    (program, factors), (P, _, G, A) = given, given[0][:4]
     units = widths = factors.units
     if P is not None and factors.directions is not None:
         units = equilibrated(diagonal_of(P), None if G is None and A is None else joined(G, A), eps)
@@ -174,11 +174,24 @@ def metric_of(program: Program, factors: Factors, eps: float) -> Metric:
     return Metric(units, sizes_of(program, units), widths, factors.curvatures / widths / widths)
 
 
-def of_unit_curvature(factors: Factors, metric: Metric) -> Vector:
-    """The stretch that makes P the identity, if the flat directions had the least curvature."""
-    curved = ~factors.flat & (metric.curvatures > 0)
+def for_derivatives(
+    program: Program, reduction: Reduction, metric: Metric, active: RowMask, eps: float
+) -> Reduced:
+    """Coordinates in which P would be the identity, if flat directions had the least curvature.
+
+    An `active` row counts even if it lies in the span of A's to the data's `eps`.
+    """
+    curved = ~reduction.factors.flat & (metric.curvatures > 0)
     least = nonzero(finite_or_zero(least_of(metric.curvatures, curved)))
-    return 1 / (metric.widths * jnp.sqrt(jnp.where(curved, metric.curvatures, least)))
+    stretch = 1 / (metric.widths * jnp.sqrt(jnp.where(curved, metric.curvatures, least)))
+    resolution = jnp.where(either_side(program, active), tolerance.eps(stretch), eps)
+    return reduction.stretched(program, None if program.P is None else stretch, resolution)
+
+
+def either_side(program: Program, mask: RowMask) -> RowMask:
+    """From a mask of all the rows to one of the products, where a row serves both bounds."""
+    of_bounds = jnp.logical_or(*program.at_bounds(mask)) if program.bounded else None
+    return joined(mask[: program.rows_of_G], of_bounds)
 
 
 def along(factors: Factors, gradient: Vector) -> Vector:
