@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from asm_jax._arrays import dot, nonzero, peak
+from asm_jax._arrays import dot, peak
 from asm_jax._constraints.program import Program
 from asm_jax._method import tolerance
 from asm_jax._shapes import Flag, PerRow, RowMask, Scalar, Vector
@@ -37,13 +37,12 @@ class Residual(NamedTuple):
     values: Array
     terms: Array  # For each, the sum of the sizes of its terms.
 
-    @property
-    def errors(self) -> Array:
-        """They are infinite where the terms overflow, since those would excuse anything."""
-        return jnp.where(self.terms < jnp.inf, jnp.abs(self.values) / nonzero(self.terms), jnp.inf)
+    def small(self, allowed: Array | float) -> Array:
+        """For each entry. Terms that overflow would excuse anything, so they excuse nothing."""
+        return (jnp.abs(self.values) <= allowed * self.terms) & (self.terms < jnp.inf)
 
     def within(self, allowed: Array | float) -> Flag:
-        return jnp.all(self.errors <= allowed)
+        return jnp.all(self.small(allowed))
 
     @property
     def significant(self) -> Array:
@@ -93,7 +92,7 @@ def gap(gradient: Residual, broken: Residual) -> Scalar:
 
 def tight(excess: Residual, eps: float) -> RowMask:
     """Which rows are at their limit, to rounding error."""
-    return excess.errors <= tolerance.TIED * eps
+    return excess.small(tolerance.TIED * eps)
 
 
 def farkas(program: Program, multipliers: PerRow, x: Vector, eps: float) -> tuple[Flag, Flag]:

@@ -46,7 +46,7 @@ def suspects(given: Given, new: Corrected, broken: Residual, eps: float) -> PerR
     program, sizes = given.program, given.metric.sizes
     if program.A is None:
         return new.conflicting
-    unmet = redundant(program, given.reduction.factors) & (broken.errors > tolerance.ACCEPTED * eps)
+    unmet = redundant(program, given.reduction.factors) & ~broken.small(tolerance.ACCEPTED * eps)
     worst = argmax(jnp.where(unmet, jnp.abs(broken.values) / sizes, 0))
     of_row = jnp.where(unmet & (positions(sizes) == worst), jnp.sign(broken.values), 0)
     of_dual = jnp.pad(new.conflicting, (0, program.equalities))

@@ -106,7 +106,7 @@ def read_feasibility(
     given: Given, settings: Settings, state: Progress, new: Corrected, broken: Residual
 ) -> Progress:
     """On its way to a conflict the projection may go far, where a proof would be lost."""
-    solved, met = new.status == Status.SUCCESS.value, broken.errors <= settings.allowed
+    solved, met = new.status == Status.SUCCESS.value, broken.small(settings.allowed)
     near = _is_near(given, new.point, jnp.zeros_like(state.multipliers))
     x = jnp.where(solved | near, new.point, state.point)
     # A redundant equality may only be met at the answer, where its terms are larger.

@@ -47,9 +47,15 @@ class Reduction(NamedTuple):
     products: Array  # Of the inequalities with the directions, but for the lower bounds.
     heights: Array | None  # Of those rows over the span of A's, relative to their rounding error.
 
-    def stretched(self, program: Program, stretch: Vector | None, eps: Array | float) -> "Reduced":
+    def stretched(
+        self,
+        program: Program,
+        stretch: Vector | None,
+        eps: Array | float,
+        measure: Callable[[Array], Array] = length,
+    ) -> "Reduced":
         """A row that lies in the span of A's to within `eps` counts as 0."""
-        lengths = length(_times(self.products, stretch))
+        lengths = measure(_times(self.products, stretch))
         if self.heights is not None:
             lengths = jnp.where(self.heights > tolerance.DEPENDENT * eps, lengths, 0)
         factors = jnp.where(lengths > 0, 1 / nonzero(lengths), 0)
@@ -144,9 +150,13 @@ def factorise(eps: float, matrices: Matrices) -> Factors:
     return Factors(units, found.inverse, _times(directions, units), curvatures, flat, convex)
 
 
-def reduced(program: Program, factorise: Callable[[Matrices], Factors]) -> Reduction:
-    P, q, G, A = program[:4]
-    factors = _identity(q) if P is None and A is None else factorise((P, A))
+def factors_of(program: Program, factorise: Callable[[Matrices], Factors]) -> Factors:
+    P, q, _, A = program[:4]
+    return _identity(q) if P is None and A is None else factorise((P, A))
+
+
+def reduced(program: Program, factors: Factors) -> Reduction:
+    q, G = program.q, program.G
 
     def times_rows(vectors: Array) -> Array:
         of_G = None if G is None else matmul(G, vectors.T)

@@ -5,13 +5,13 @@ The crash computes in the data's dtype. All else computes in float64, also with 
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from asm_jax._arrays import flushed, nonzero, peak
+from asm_jax._arrays import flushed, nonzero, norm, peak
 from asm_jax._batching.collect import Batch
 from asm_jax._batching.dispatch import dispatch
 from asm_jax._batching.schedule import Machine, Pass, Stage, run, traced_once
@@ -19,9 +19,20 @@ from asm_jax._constraints import barrier, crash, kkt, rounds
 from asm_jax._constraints.barrier import Answer, Centre
 from asm_jax._constraints.correction import Settings
 from asm_jax._constraints.program import Optimum, Program, Start, joined
-from asm_jax._constraints.reduction import Metric, Reduced, Reduction, factorise, metric_of, reduced
+from asm_jax._constraints.reduction import (
+    Factors,
+    Metric,
+    Reduced,
+    Reduction,
+    factorise,
+    factors_of,
+    metric_of,
+    reduced,
+)
 from asm_jax._constraints.rounds import Task
+from asm_jax._constraints.statement import masked
 from asm_jax._linear.wide import gram_of
+from asm_jax._masking import unless_nonfinite
 from asm_jax._method import tolerance
 from asm_jax._method.loop import Limits
 from asm_jax._search import plan
@@ -35,6 +46,12 @@ T = TypeVar("T")
 BLOCK = 4
 
 
+class _Prepared(NamedTuple):
+    task: Task
+    reduction: Factors | Reduced  # As far as it is made outside the crash's kernel.
+    gram: Array | None = None
+
+
 def search(task: Task, limits: Limits) -> Optimum:
     program, _, status, steps = task
     like = Optimum(program.q, program.limits, program.q[0], status, steps)
@@ -43,12 +60,12 @@ def search(task: Task, limits: Limits) -> Optimum:
 
 def solve_kkt(system: kkt.System, side: Array, limits: Limits) -> Array:
     runner = partial(_run_derivatives, kkt.solve, limits)
-    return dispatch(runner, (system.program, (system, side)), side, limits.batch_size, x64=True)
+    return dispatch(runner, (system, side), side, limits.batch_size, x64=True)
 
 
 def centre(answer: Answer, like: Centre, limits: Limits) -> Centre:
     runner = partial(_run_derivatives, barrier.centre, limits)
-    return dispatch(runner, (answer.program, (answer,)), like, limits.batch_size, x64=True)
+    return dispatch(runner, (answer,), like, limits.batch_size, x64=True)
 
 
 def _run_programs(limits: Limits, batch: Batch, machine: Machine) -> Optimum:
@@ -61,30 +78,42 @@ def _run_programs(limits: Limits, batch: Batch, machine: Machine) -> Optimum:
     if start is None:
         return run(batch, machine, by_rounds._replace(prepare=lambda task: (task, None)))
 
-    def prepare(task: Task) -> tuple[Task, Reduction | Reduced, Array | None]:
+    def prepare(task: Task) -> _Prepared:
         eps = tolerance.eps(task.program.q)
-        reduction = reduced(task.program, Stage(first, traced_once(factorise, eps)))
-        if start.gram != "shared":
-            return task, reduction, None
-        whitened = _whitened(task.program, reduction)
-        return task, whitened, gram_of(whitened.unit_rows(), task.program.q.dtype, False)
+        factors = factors_of(task.program, Stage(first, traced_once(factorise, eps)))
+        if not plan.reduces_ahead(sizes):
+            return _Prepared(task, factors)
+        task, whitened = _whitened(task, factors)
+        rows = whitened.unit_rows()
+        gram = gram_of(rows, rows.dtype, False) if start.gram == "shared" else None
+        return _Prepared(task, whitened, gram)
 
     by_crash = Stage(first, traced_once(_crashed, limits, start.layout), prepare)
     return run(batch, machine, by_crash, by_rounds)
 
 
-def _whitened(program: Program, reduction: Reduction) -> Reduced:
-    """In coordinates where a definite P is the identity. They need no units from G."""
-    curvatures = reduction.factors.curvatures
-    stretch = None if program.P is None else 1 / jnp.sqrt(nonzero(curvatures))
-    return reduction.stretched(program, stretch, tolerance.eps(curvatures))
+def _masked(task: Task) -> Task:
+    program, hidden = masked(task.program)
+    return task._replace(program=program, status=unless_nonfinite(task.status, hidden))
 
 
-def _crashed(
-    limits: Limits, layout: Layout, given: tuple[Task, Reduction | Reduced, Array | None]
-) -> Optimum:
-    (program, start, status, _), reduction, gram = given
-    whitened = reduction if isinstance(reduction, Reduced) else _whitened(program, reduction)
+def _whitened(task: Task, factors: Factors) -> tuple[Task, Reduced]:
+    """In coordinates where a definite P is the identity. They need no units from G.
+
+    Rows whose squares overflow or vanish make the crash fail its test, which only costs time.
+    """
+    program = (task := _masked(task)).program
+    stretch = None if program.P is None else 1 / jnp.sqrt(nonzero(factors.curvatures))
+    return task, reduced(program, factors).stretched(
+        program, stretch, tolerance.eps(program.q), norm
+    )
+
+
+def _crashed(limits: Limits, layout: Layout, prepared: _Prepared) -> Optimum:
+    task, whitened, gram = prepared
+    if isinstance(whitened, Factors):
+        task, whitened = _whitened(task, whitened)
+    program, start, status, _ = task
     optimum = crash.solve(program, whitened, start, gram, limits, layout)
     sound = (status == Status.SUCCESS.value) & whitened.factors.convex
     return optimum._replace(status=demoted(optimum.status, sound))
@@ -92,6 +121,7 @@ def _crashed(
 
 def _by_rounds(how: Pass, limits: Limits, failure: tuple[Task, Optimum | None]) -> Optimum:
     (task, failed), dtype = _widened(failure), failure[0].program.q.dtype
+    task = _masked(task)
     if failed is not None:
         task = task._replace(start=Start(failed.point, failed.multipliers), steps=failed.steps)
     settings = _settings(how, limits, failure[0].program)
@@ -102,14 +132,16 @@ def _by_rounds(how: Pass, limits: Limits, failure: tuple[Task, Optimum | None]) 
 
 
 def _run_derivatives(solve: Callable[..., T], limits: Limits, batch: Batch, machine: Machine) -> T:
-    """A problem is a program, and the arguments that `solve` takes before its reduction."""
-    program = batch.problems[0]
+    """A problem is the first arguments of `solve`, and the very first holds its `program`."""
+    program = batch.problems[0].program
     sizes = _sizes(batch, program, kkt.capacity(program, limits), limits)
     how = plan.for_rounds(sizes, program.equalities, machine)
     settings = _settings(how, limits, program)
 
-    def prepare(problem: tuple[Program, tuple]) -> tuple[tuple, Reduction, Metric]:
-        return problem[1], *_analysed(how, _widened(problem[0]), settings.eps)
+    def prepare(problem: tuple) -> tuple[tuple, Reduction, Metric]:
+        own = masked(problem[0].program)[0]
+        problem = problem[0]._replace(program=own), *problem[1:]
+        return problem, *_analysed(how, _widened(own), settings.eps)
 
     stage = Stage(how, traced_once(_in_float64, solve, settings, program.q.dtype), prepare)
     return run(batch, machine, stage)
@@ -128,7 +160,7 @@ def _analysed(how: Pass, program: Program, eps: float) -> tuple[Reduction, Metri
     """Each part reads only the matrices that it needs, so it runs once if a batch shares those."""
     q, limits = (jnp.zeros(x.shape, x.dtype) for x in (program.q, program.limits))
     program = program._replace(q=q, limits=limits, inverse_penalty=None)
-    reduction = reduced(program, Stage(how, traced_once(factorise, eps)))
+    reduction = reduced(program, factors_of(program, Stage(how, traced_once(factorise, eps))))
     return reduction, Stage(how, traced_once(metric_of, eps))((program, reduction.factors))
 
 

@@ -15,7 +15,10 @@ from asm_jax._status import Status
 def stated(
     P: Any, linear: Array, G: Any, h: Any, A: Any, b: Any, lb: Any, ub: Any, penalty: Any
 ) -> tuple[Program, Array]:
-    """The program, and the status that the input alone decides, which is else `SUCCESS`."""
+    """The program, and the status that the input alone decides, which is else `SUCCESS`.
+
+    G is not read here. A copy of a whole batch's rows would take a good part of a solve's time.
+    """
     n, dtype = len(linear), linear.dtype
     endless = jnp.full(n, jnp.inf, dtype)
     sound, crossed, inverse_penalty = jnp.bool_(True), jnp.bool_(False), None
@@ -34,8 +37,6 @@ def stated(
             h = jnp.where(penalty == 0, jnp.inf, h)
             soft = (penalty > 0) & (penalty < jnp.inf) & (h < jnp.inf)
             inverse_penalty = jnp.where(soft, 1 / jnp.where(soft, penalty, 1), 0)
-        G, hidden = harmless(G, h != jnp.inf)
-        sound &= ~hidden
     q, P = (-linear, None) if P is None else (linear, P / 2 + P.T / 2)
     for x in P, q, A, b:
         sound &= x is None or jnp.all(jnp.isfinite(x))
@@ -45,6 +46,14 @@ def stated(
     if inverse_penalty is not None:
         inverse_penalty = jnp.pad(inverse_penalty, (0, len(limits) - len(inverse_penalty)))
     return Program(P, q, G, A, limits, inverse_penalty), status
+
+
+def masked(program: Program) -> tuple[Program, Array]:
+    """With G finite in the rows that are dropped, and whether that hid a bad row which is kept."""
+    if program.G is None:
+        return program, jnp.bool_(False)
+    G, hidden = harmless(program.G, program.limits[: program.rows_of_G] != jnp.inf)
+    return program._replace(G=G), hidden
 
 
 def screened(program: Program, status: Array, eps: float) -> tuple[Program, Array]:

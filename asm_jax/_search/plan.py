@@ -126,6 +126,11 @@ def for_program(sizes: Sizes, equalities: int, machine: Machine) -> Plan:
     )
 
 
+def reduces_ahead(sizes: Sizes) -> bool:
+    """Whether a program's rows are reduced before its turn. A few of its own stay in the cache."""
+    return sizes.sharers >= SHARERS or sizes.m * sizes.n > CACHED
+
+
 def for_rounds(sizes: Sizes, equalities: int, machine: Machine) -> Pass:
     """A program's lower bounds are rows too, and each round makes its own copy of them all."""
     return for_method(sizes._replace(m=sizes.m + 2 * sizes.n + equalities, ridge=True), machine)
