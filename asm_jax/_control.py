@@ -15,6 +15,8 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import PyTree
 
+from asm_jax._x64 import outlives_x64, with_x64
+
 T = TypeVar("T")
 
 
@@ -22,7 +24,7 @@ def compiled(*static: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """`jax.jit` with those `static` arguments, even under `jax.disable_jit`.
 
     Run operation by operation, a solve would compile each anew, and `jax.debug_nans` would stop at
-    the NaN that it holds ready for bad input.
+    the NaN that it holds ready for bad input. A call in a block with x64 on keeps that setting.
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
@@ -30,8 +32,13 @@ def compiled(*static: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
 
         @wraps(function)
         def call(*args: PyTree) -> T:
+            def of_arrays(arrays: dict[int, PyTree]) -> T:
+                return jitted(*(arrays.get(i, x) for i, x in enumerate(settings)))
+
+            arrays = {i: x for i, x in enumerate(args) if i not in static}
+            settings = [x if i in static else None for i, x in enumerate(args)]
             with jax.disable_jit(False):
-                return jitted(*args)
+                return with_x64(of_arrays, arrays) if outlives_x64(arrays) else jitted(*args)
 
         return call
 

@@ -78,3 +78,33 @@ def test_without_x64_everything_is_float32(defaults):
     solution = asm_jax.project(queries, points)
     assert solution.point.dtype == "float32"
     assert solution.success.tolist() == [True] * len(names)
+
+
+TRIANGLE = np.array([[0.0, 0], [2, 0], [0, 2]])
+ONTO_TRIANGLE = {
+    "project": lambda x: asm_jax.project(x, TRIANGLE).point,
+    "solve_qp": lambda x: asm_jax.solve_qp(np.eye(2), -x, [1, 1], 2, lb=0).point,
+    "signed_distance": lambda x: asm_jax.signed_distance(TRIANGLE, x.reshape(1, 2)).point_a,
+    "project_oracle": lambda x: (
+        asm_jax.project_oracle(x, lambda d: jnp.asarray(TRIANGLE)[jnp.argmin(TRIANGLE @ d)]).point
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ONTO_TRIANGLE)
+def test_float64_for_one_call_of_a_float32_model(name):
+    def loss(query):
+        with jax.enable_x64(True):
+            point = ONTO_TRIANGLE[name](query.astype("float64"))
+            assert point.dtype == "float64"
+            point = point.astype("float32")
+        return point[0]
+
+    jax.config.update("jax_enable_x64", False)
+    try:
+        queries = np.float32([[2, 1], [0.5, 0.25]])
+        found = jax.jit(jax.vmap(jax.value_and_grad(loss)))(queries)
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    assert found[1].dtype == "float32"
+    assert_close(found, (np.array([1.5, 0.5]), np.array([[0.5, -0.5], [1, 0]])), 1e-7)
