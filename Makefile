@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-all oldest lint stress bench sweep docs
+.PHONY: demo test test-all test-jax oldest lint stress bench sweep docs
 
 demo: $(VENV)/examples.installed
 	$(BIN)/python examples/few_shot.py
@@ -13,6 +13,11 @@ test: $(VENV)/test.installed
 
 test-all: $(VENV)/test.installed
 	$(BIN)/python -m pytest -n auto --maxprocesses 8 --dist loadfile
+
+# What a new version of JAX is most likely to break.
+test-jax: $(VENV)/test.installed
+	$(BIN)/python -m pytest -n auto --maxprocesses 8 --dist loadfile tests/quick \
+		$(patsubst %,tests/test_%.py,batches dtypes export sharding stored transformations)
 
 # A short check on exactly the lower bounds in pyproject.toml.
 oldest:
@@ -34,6 +39,7 @@ bench: $(VENV)/bench.installed
 	$(BIN)/python -m benchmarks.loops
 	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.extras
+	$(BIN)/python -m benchmarks.structured
 
 sweep: $(VENV)/bench.installed
 	$(BIN)/python -m benchmarks.sweep

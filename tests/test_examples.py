@@ -22,6 +22,11 @@ RUNS = {
         r"optimum +(\S+)\nprojection +(\S+) ± \S+ +(\S+)",
         lambda best, value, violation: best == -15.047 < value < -12 and violation < 1e-4,
     ),
+    "decision_focused": (
+        "--steps 40 --seeds 1",
+        r"least squares +(\S+) .*\nSPO\+ +(\S+) .*\nsmoothing +(\S+)",
+        lambda fitted, *learned: 0 < max(learned) < fitted,
+    ),
     "collision": (
         "--scenes 4",
         r"collides in (\d+).*\nhull_distance frees (\d+).*\nsigned_distance frees (\d+)",

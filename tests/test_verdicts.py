@@ -10,7 +10,7 @@ import asm_jax
 from asm_jax import Solver, Status
 from tests import judge
 from tests.helpers import assert_close, each
-from tests.stress import models
+from tests.stress import applications, models
 
 OPTIMISED = True
 INF = np.inf
@@ -151,6 +151,19 @@ def test_models_as_people_write_them(family, dtype):
     ]
     assert [x[:3] for x in verdicts if x.outcome == "wrong"] == []
     assert sum(x.outcome == "right" for x in verdicts) >= 2 * BATCH
+
+
+@pytest.mark.parametrize("free", [INF, 1e9])
+def test_power_flows_that_are_nearly_singular(free):
+    """On the way to some proofs the iterates go so far that rounding would meet every row."""
+    rng = np.random.default_rng([0, 40])
+    problems = [models.power_flow(models.Draws(rng), 40) for _ in range(1200)]
+    bounds = [{name: np.clip(x[name], -free, free) for name in ("lb", "ub")} for x in problems]
+    found = solved("float32", *map(dict.__or__, problems, bounds))
+    verdicts = [
+        applications.judge(x, y, "float32") for x, (y, _) in zip(problems, found, strict=True)
+    ]
+    assert {outcome for outcome, _ in verdicts} == {"right", "empty"}
 
 
 def test_padding_changes_no_outcome():

@@ -93,8 +93,9 @@ def solve_qp(
         penalty: A scalar, or shape `(..., m)`. It makes the rows of `G` soft: each adds
             `penalty * max(0, G @ x - h)² / 2` to the objective. +∞ keeps a row hard, and 0 drops
             it. It may be traced and learned.
-        smoothing: Above 0, the derivatives are those of a logarithmic barrier of this weight, so
-            rows that are not active get one too. No value changes. It may be traced.
+        smoothing: Above 0, the derivatives are those of the minimiser of the objective less
+            `smoothing * sum(log(slack))`, so rows that are not active get one too. No value
+            changes. It may be traced.
         warm_start: An earlier result. A bad one costs time, and never changes a unique point.
         solver: The settings.
 

@@ -112,7 +112,7 @@ def corrected(
     )
     priority = jnp.where(wanted, before[:m] * metric.sizes[:m], 0)
     factor = rows.factor(priority, limits.capacity, limits.block)
-    y, change, *outcome, status = dual.solve(problem, factor, limits.max_steps - spent, wanted)
+    y, change, factor, steps, status = dual.solve(problem, factor, limits.max_steps - spent, wanted)
 
     pull = peak(gradient)
     step = move + reduced.step(jnp.where(jnp.abs(y) < noise**LEFT_OVER * pull, 0, y))
@@ -124,7 +124,7 @@ def corrected(
     multipliers = jnp.where(program.equal, multipliers, jnp.maximum(multipliers, 0))
     point = program.clipped(updated(x, step, 1 / metric.units), multipliers)
     moved = peak(y) > tolerance.ACCEPTED * noise * pull
-    return Corrected(point, multipliers, moved, conflicting, *outcome, status)
+    return Corrected(point, multipliers, moved, conflicting, factor, steps, status)
 
 
 def coordinates(given: Given, posed: Posed, leeway: Leeway) -> Reduced:

@@ -57,9 +57,8 @@ def apply(system: System, unknowns: Array) -> Array:
     x, multipliers = parts(program, unknowns)
     gradient = program.times_P(x) + program.rows_transposed(multipliers)
     values = program.rows(x) - program.slack(multipliers)
-    return joined(
-        gradient, values if system.barrier is None else values - system.barrier * multipliers
-    )
+    barrier_slack = 0 if system.barrier is None else system.barrier * multipliers
+    return joined(gradient, values - barrier_slack)
 
 
 def capacity(program: Program, limits: Limits) -> int:
@@ -88,26 +87,16 @@ def solve(
     if system.barrier is not None:
         yielding = system.barrier[:m] * (1 / lengths) / lengths
         moving = barrier.moving(program, rows, yielding > 0, flat, eps)
-        softly, exactly = (
-            barrier.solver(program, rows, yielding, (~flat).astype(side.dtype), moving),
-            in_y,
-        )
-
-        def in_y(gradient: Vector, excess: PerRow) -> tuple[Vector, PerRow]:
-            return select(smoothed, softly(gradient, excess), exactly(gradient, excess))
-
-        if program.bounded:
-            fixed = jnp.add(*program.at_bounds(program.limits)) == 0
-            pinned |= smoothed & jnp.pad(joined(fixed, fixed), (program.rows_of_G, 0))
+        softly = barrier.solver(program, rows, yielding, (~flat).astype(side.dtype), moving)
+        in_y, pinned = _either(smoothed, softly, in_y), pinned | smoothed & _fixed(program)
 
     def newton(residual: Array) -> Array:
         gradient, values = parts(program, residual)
         move, linear, excess = reduced.eliminated(program, -gradient, -values)
         y, change = in_y(linear, excess / lengths)
         x = move + reduced.step(y)
-        return joined(
-            x, reduced.completed(program, program.times_P(x) - gradient, change / lengths)
-        )
+        unbalanced = program.times_P(x) - gradient
+        return joined(x, reduced.completed(program, unbalanced, change / lengths))
 
     side, pin = _pinning(program, pinned, side)
 
@@ -120,6 +109,18 @@ def solve(
     carry = 1 + anywhere(skewed).astype(jnp.int32), jnp.zeros_like(side), side
     solution = repeat(lambda carry: carry[0] > 0, refine, carry, (system, reduced, side))[1]
     return pin(solution) + 0 / found.astype(side.dtype)
+
+
+def _either(condition: Flag, chosen: Solve, other: Solve) -> Solve:
+    return lambda *sides: select(condition, chosen(*sides), other(*sides))
+
+
+def _fixed(program: Program) -> RowMask:
+    """Which inequalities are the bounds of a coordinate with lb = ub."""
+    if not program.bounded:
+        return jnp.zeros(program.inequalities, bool)
+    fixed = jnp.add(*program.at_bounds(program.limits)) == 0
+    return jnp.pad(joined(fixed, fixed), (program.rows_of_G, 0))
 
 
 def _pinning(
@@ -135,11 +136,9 @@ def _pinning(
     (force, values), held = parts(program, side), program.at_bounds(pinned.astype(side.dtype))
     count = held[0] + held[1]
     upper, lower = (x / nonzero(count) for x in held)
-    moves = jnp.subtract(
-        *(x * y for x, y in zip((upper, lower), program.at_bounds(values), strict=True))
-    )
-    others = program.rows_of_G, len(values) - program.inequalities
-    taken = jnp.pad(joined(upper * force, -lower * force), others)
+    of_upper, of_lower = program.at_bounds(values)
+    moves = upper * of_upper - lower * of_lower
+    taken = jnp.pad(joined(upper * force, -lower * force), (program.rows_of_G, program.equalities))
 
     def pin(solution: Array) -> Array:
         x, multipliers = parts(program, solution)
@@ -186,8 +185,9 @@ def _face(
     program, x, m, lengths = system.program, system.point, len(rows.lengths), rows.lengths
     multipliers = jnp.where(wanted, system.multipliers[:m], 0)
     factor = rows.factor(multipliers * lengths, capacity(program, limits), limits.block)
-    # A coordinate that should be 0 may keep the rounding error of the others.
+    # A coordinate may keep the rounding error of the others, in whichever units make that least.
     terms = metric.sizes * length(x / metric.units) + finite_or_zero(jnp.abs(program.limits))
+    terms = jnp.minimum(terms, program.row_terms(jnp.full_like(x, length(x))))
     excess = conditions.Residual(program.rows(x) - program.limits, terms)
     tied = wanted & system.solved & (multipliers == 0) & conditions.tight(excess, eps)[:m]
 

@@ -5,6 +5,8 @@ tilt, to a point so distant that every row's terms excuse anything. So the round
 which Cv = 0 exactly. Each entry of its rows differs from the caller's by a few rounding errors.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -21,8 +23,18 @@ from asm_jax._method import tolerance
 TILT = 16.0
 
 
+class _Straightened(NamedTuple):
+    model: Program
+    directions: Array
+    products: Array
+    waiting: Array  # The directions whose columns depend on the others'.
+
+
 def spanning(columns: Array, among: Array, noise: float) -> tuple[Factor, Array]:
-    """A factor of some columns that span those `among`, and which it left out. None is long."""
+    """A factor of some columns that span those `among`, and which it left out.
+
+    No column is longer than 1.
+    """
     priority = jnp.where(among, length(columns), 0)
     factor = factorised(lambda j: (take(columns, j), None), priority, len(among), noise, None)
     counts = varying(jnp.zeros_like(priority), factor).at[factor.labels]
@@ -32,9 +44,9 @@ def spanning(columns: Array, among: Array, noise: float) -> tuple[Factor, Array]
 def straightened(
     program: Program, reduction: Reduction, metric: Metric, eps: float
 ) -> tuple[Program, Reduction]:
-    """The model and its reduction, for data that was rounded to `eps`."""
+    """The model and its reduction. Float64 data has no tilt that its arithmetic could follow."""
     factors, kept, m = reduction.factors, program.limits < jnp.inf, len(reduction.products)
-    if program.P is None or eps == tolerance.eps(program.q):
+    if program.P is None or factors.directions is None or eps == tolerance.eps(program.q):
         return program, reduction
     held = either_side(program, kept)
     flat = factors.flat & ~jnp.all(held[program.rows_of_G :]) if program.bounded else factors.flat
@@ -43,10 +55,9 @@ def straightened(
     columns /= nonzero(peak(length(columns)))
     factor, dependent = spanning(columns, flat, tolerance.ACCEPTED * eps)
 
-    def straighten(
-        carry: tuple[Program, Array, Array, Array],
-    ) -> tuple[Program, Array, Array, Array]:
-        model, directions, products, waiting = carry
+    def straighten(state: _Straightened) -> _Straightened:
+        """The first column that waits, less its combination of the others, is a direction."""
+        model, directions, products, waiting = state
         here = waiting & (positions(waiting) == (index := argmax(waiting)))
         shares = factor.orthogonalised(take(columns, index), jnp.zeros_like(factor.T[0]))[1]
         y = varying(here.astype(shares.dtype), shares).at[factor.labels].add(shares) / metric.widths
@@ -54,21 +65,23 @@ def straightened(
         v = jnp.where(jnp.abs(found / metric.units) > eps**TINY * metric.norm(found), found, 0)
         rays = model._replace(limits=jnp.zeros_like(model.limits))
         rises = conditions.Residual(jnp.where(kept, rays.rows(v), 0), rays.row_terms(v))
+
+        tilts, width = rises.values / nonzero(rises.terms), jnp.where(here, metric.widths, 0)
+        G = _levelled(model.G, tilts[: model.rows_of_G], v)
+        A = _levelled(model.A, tilts[model.inequalities :], v)
+        directions += outer(width, v - found)
+        products -= outer(jnp.where(held, matmul(products, y), 0), width)
+        straight = _Straightened(model._replace(G=G, A=A), directions, products, waiting)
         free = jnp.any(here) & rises.within(TILT * eps)
+        return select(free, straight, state)._replace(waiting=waiting & ~here)
 
-        shares, width = rises.values / nonzero(rises.terms), take(metric.widths, index)
-        G, A = (
-            None if rows is None else rows - jnp.abs(rows) * outer(own, jnp.sign(v))
-            for rows, own in (
-                (model.G, shares[: model.rows_of_G]),
-                (model.A, shares[model.inequalities :]),
-            )
-        )
-        unit = jnp.where(here, width, 0)
-        moved = model._replace(G=G, A=A), directions + outer(unit, v - found)
-        moved = *moved, products - outer(jnp.where(held, matmul(products, y), 0), unit)
-        return *select(free, moved, carry[:3]), waiting & ~here
-
-    carry = program, factors.directions, reduction.products, dependent
-    model, directions, products, _ = repeat(lambda x: anywhere(jnp.any(x[3])), straighten, carry)
+    first = _Straightened(program, factors.directions, reduction.products, dependent)
+    model, directions, products, _ = repeat(
+        lambda x: anywhere(jnp.any(x.waiting)), straighten, first
+    )
     return model, Reduction(factors._replace(directions=directions), products, reduction.heights)
+
+
+def _levelled(rows: Array | None, tilts: Array, v: Array) -> Array | None:
+    """With rows @ v = 0. Each entry moves by a share of itself, which is its row's tilt."""
+    return None if rows is None else rows - jnp.abs(rows) * outer(tilts, jnp.sign(v))

@@ -160,7 +160,7 @@ def read_ray(
     )
 
 
-def pose_optimality(given: Given, state: Progress, gradient: Residual, _: Scalar) -> Posed:
+def pose_optimality(given: Given, state: Progress, gradient: Residual, resolution: Scalar) -> Posed:
     """ρ may skew the rows a great deal, so their dependence is judged by the arithmetic's eps."""
     program, _, reduction, metric = given
     values, eps = gradient.significant, tolerance.eps(state.point)
