@@ -37,6 +37,11 @@ def nonzero(x: Array) -> Array:
     return jnp.where(jnp.abs(x) < jnp.finfo(x.dtype).tiny, 1, x)
 
 
+def over_square(x: Array, divisor: Array) -> Array:
+    """x / divisor², where that square may overflow or vanish. XLA would form it for x / d / d."""
+    return x * (1 / divisor) / divisor
+
+
 def finite_or_zero(x: Array) -> Array:
     return jnp.where(jnp.isfinite(x), x, 0)
 

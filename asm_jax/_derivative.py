@@ -19,7 +19,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 from jaxtyping import PyTree
 
-from asm_jax._arrays import finite_or_zero, length, matmul, nonzero, total
+from asm_jax._arrays import finite_or_zero, length, matmul, nonzero, over_square, total
 from asm_jax._control import compiled, varying
 from asm_jax._implicit import Linear, carrying, implicit, linear_solve
 from asm_jax._method.loop import Limits
@@ -172,7 +172,9 @@ def _through_system(limits: Limits, model: _Model, answer: Answer) -> _Values:
     """The answer, with derivatives of every order in either mode."""
     problem, unit = model.problem, answer.unit
     query = problem.target
-    cost = jnp.zeros_like(answer.weights) if problem.cost is None else problem.cost / unit / unit
+    cost = (
+        jnp.zeros_like(answer.weights) if problem.cost is None else over_square(problem.cost, unit)
+    )
     side = jnp.concatenate([-cost, -query / unit])
     known = jnp.concatenate([answer.weights, answer.residual / unit])
     unknowns = implicit(known, side, (model, answer), _apply, partial(_inverse, limits))

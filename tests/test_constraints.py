@@ -193,6 +193,18 @@ def test_very_stiff_rows_beside_a_skewed_objective():
     assert_close(solution.point, np.array([0.5, -59 / 66]), judge.TOLERANCE["float32"])
 
 
+def test_a_soft_row_whose_square_overflows(dtype):
+    """Its stiffness, penalty × size², is 8."""
+    size, penalty = (2e19, 2e-38) if dtype == "float32" else (1.6e154, 3.125e-308)
+
+    def first(query):
+        G, h = np.array([[size, 0]], dtype), np.array([size], dtype)
+        return asm_jax.project_polyhedron(query, G, h, penalty=penalty).point[0]
+
+    value, slope = jax.value_and_grad(first)(np.array([2, 0], dtype))
+    assert_close((value, slope), (10 / 9, np.array([1 / 9, 0])), judge.TOLERANCE[dtype])
+
+
 def test_the_tip_of_a_thin_wedge_stays_put():
     G = np.float32([[-1.7007949, -0.2057292], [1.6865819, 0.2132246]])
 

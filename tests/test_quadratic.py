@@ -160,3 +160,11 @@ def test_a_shared_matrix_need_only_be_definite_on_each_problems_own_rows():
     _, solution = solve(np.diag([1e-100, 3e-100, 1e100]))
     assert solution.success[1]
     assert_close(solution.weights[1], np.array([0.75, 0.25, 0]))
+
+
+def test_partial_pricing_checks_the_factor_too():
+    """The minimum is −49, but the matrix is indefinite, so no status may claim an answer."""
+    diagonal, linear = np.zeros(4096, "float32"), np.full(4096, 2, "float32")
+    diagonal[:3], linear[:3] = [1, 1, -100], [0, 0, 1]
+    solution = asm_jax.simplex_qp(np.diag(diagonal), linear, solver=asm_jax.Solver(capacity=8))
+    assert solution.status == Status.INACCURATE.value

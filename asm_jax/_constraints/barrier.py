@@ -19,7 +19,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from asm_jax._arrays import least_of, length, matmul, nonzero, peak, take
+from asm_jax._arrays import least_of, length, matmul, nonzero, over_square, peak, take
 from asm_jax._constraints import conditions
 from asm_jax._constraints.correction import Settings, rows_of
 from asm_jax._constraints.dual import Rows
@@ -91,8 +91,8 @@ def centre(answer: Answer, reduction: Reduction, metric: Metric, settings: Setti
     )
     force, reach = jnp.where(force > 0, force, kappa), nonzero(reach)
     tiny = max(TINY, eps)
-    give = tiny * (kappa / force) * (1 / force)
-    stiffness = jnp.where(flat, tiny * (kappa / reach) * (1 / reach), curved)
+    give = tiny * over_square(kappa, force)
+    stiffness = jnp.where(flat, tiny * over_square(kappa, reach), curved)
     free = moving(program, rows, acting, flat, eps)
 
     def step(state: _Walk) -> _Walk:
@@ -165,7 +165,7 @@ def _saddle(
 ) -> Callable[[Array, Array], tuple[Array, Array]]:
     """For u + rowsᵀ·v = a and rows·u − ridge·v = b, where only the `kept` rows have a v."""
     sizes = nonzero(jnp.maximum(length(rows), jnp.sqrt(ridge)))
-    rows, ridge = rows / sizes[:, None], ridge * (1 / sizes) / sizes
+    rows, ridge = rows / sizes[:, None], over_square(ridge, sizes)
     priority = kept.astype(sizes.dtype)
     factor = factorised(lambda j: (take(rows, j), take(ridge, j)), priority, len(rows), 0, None)
 

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from asm_jax._arrays import argmax, dot, matmul, norm, peak, positions, take, total
+from asm_jax._arrays import argmax, dot, matmul, norm, over_square, peak, positions, take, total
 from asm_jax._constraints.program import joined
 from asm_jax._control import anywhere, repeat, varying, when
 from asm_jax._linear.qr import Factor, Row, factorised
@@ -41,7 +41,9 @@ class Rows(NamedTuple):
         if inverse_penalty is None:
             return cls(matrix, lengths, None)
         limits = jnp.finfo(lengths.dtype)
-        ridge = jnp.clip(inverse_penalty / lengths / lengths, limits.tiny, float(limits.max) ** 0.5)
+        ridge = jnp.clip(
+            over_square(inverse_penalty, lengths), limits.tiny, float(limits.max) ** 0.5
+        )
         return cls(matrix, lengths, jnp.where(inverse_penalty > 0, ridge, 0))
 
     @property
@@ -162,7 +164,7 @@ def _step(problem: Subproblem, max_steps: Array | int, state: _Iterate) -> _Iter
     spanned = factor.ridge is None and total(factor.held) == len(y)
     independent = newton | (jnp.where(spanned, 0, height) > least)
     violation, falling = take(unmet, slot), direction < jnp.where(independent, 0, -least)
-    whole = jnp.where(independent, jnp.maximum(violation, 0) / height / height, jnp.inf)
+    whole = jnp.where(independent, over_square(jnp.maximum(violation, 0), height), jnp.inf)
     ratios = jnp.where(factor.held & falling, weights / -direction, jnp.inf)
     leaving, whole = argmax(-ratios), jnp.where(newton, 1, whole)
     blocked, amount = take(ratios, leaving) < whole, jnp.minimum(take(ratios, leaving), whole)

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from asm_jax._arrays import finite_or_zero, length, matmul, nonzero, peak, take, total
+from asm_jax._arrays import finite_or_zero, length, matmul, nonzero, over_square, peak, take, total
 from asm_jax._constraints import barrier, conditions, dual
 from asm_jax._constraints.barrier import FREE
 from asm_jax._constraints.correction import Settings, rows_of
@@ -85,7 +85,7 @@ def solve(
     curvatures = jnp.where(metric.curvatures > 0, metric.curvatures, peak(metric.curvatures))
     skewed |= peak(curvatures) > -SKEWED * jnp.max(-curvatures)
     if system.barrier is not None:
-        yielding = system.barrier[:m] * (1 / lengths) / lengths
+        yielding = over_square(system.barrier[:m], lengths)
         moving = barrier.moving(program, rows, yielding > 0, flat, eps)
         softly = barrier.solver(program, rows, yielding, (~flat).astype(side.dtype), moving)
         in_y, pinned = _either(smoothed, softly, in_y), pinned | smoothed & _fixed(program)

@@ -19,6 +19,7 @@ from asm_jax._arrays import (
     matmul,
     nonzero,
     norm,
+    over_square,
     peak,
     total,
 )
@@ -181,7 +182,7 @@ def metric_of(eps: float, given: tuple[Program, Factors]) -> Metric:
     if P is not None and factors.directions is not None:
         units = equilibrated(diagonal_of(P), None if G is None and A is None else joined(G, A), eps)
         widths = nonzero(norm(factors.directions / units[None]))
-    return Metric(units, sizes_of(program, units), widths, factors.curvatures / widths / widths)
+    return Metric(units, sizes_of(program, units), widths, over_square(factors.curvatures, widths))
 
 
 def for_derivatives(

@@ -181,7 +181,9 @@ def _finish(limits: Limits, failure: tuple[Given, Answer | Change]) -> Answer | 
 
 
 def _priced(limits: Limits, size: int, given: tuple[Problem, Array | None]) -> Answer:
-    return pricing.solve(*given, limits, size)
+    problem, fits = with_own_factor(given[0])
+    answer = pricing.solve(problem, given[1], limits, size)
+    return answer._replace(status=demoted(answer.status, fits))
 
 
 def _pair(limits: Limits, whole: bool, given: Pair) -> Solved:
