@@ -7,6 +7,18 @@ from tests import judge
 # One shape for most tests, so that they share their compiled code.
 M, N = 6, 4
 
+# A program with every block, some infinite limits, and a singular P.
+SINGULAR = {
+    "P": np.array([[2.0, 0.5, 0], [0.5, 1, 0], [0, 0, 0]]),
+    "q": np.array([-4.0, -3, -1]),
+    "G": np.array([[1.0, 1, 0], [-1, 2, 1], [0, -1, 3], [2, 0, -1]]),
+    "h": np.array([0.9, 2, 9, np.inf]),
+    "A": np.array([[1.0, -1, 0.5]]),
+    "b": np.array([0.7]),
+    "lb": np.array([-1.0, -np.inf, -1]),
+    "ub": np.array([2.0, 2, 0.8]),
+}
+
 
 def problem(seed=0, m=M, n=N, dtype="float64"):
     """A query and points whose answer lies on a face with several vertices."""

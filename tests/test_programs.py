@@ -10,7 +10,7 @@ import scipy.sparse
 import asm_jax
 from asm_jax import Solver, Status
 from tests import judge
-from tests.helpers import assert_close, finite_difference
+from tests.helpers import SINGULAR, assert_close, finite_difference
 from tests.stress import applications, programs
 
 OPTIMISED = True
@@ -175,6 +175,19 @@ def test_a_search_for_a_ray_never_outgrows_its_basis():
         assert programs.Case(data, "float32").judge(solution) == ("right", "")
 
 
+def test_a_stale_start_reaches_an_answer_at_the_origin():
+    """All the rows pass through it and q is 0, so no term of any test has a scale of its own."""
+    rng = np.random.default_rng([0, 8, 4])
+    drawn = [programs.roomy] * 125 + [programs.corner] * 33
+    *_, other, data = (
+        programs.draw(rng, x, "solve_qp", "singular", 8, 4, "float32") for x in drawn
+    )
+    solver = Solver(batch_size=1)
+    stale = asm_jax.solve_qp(**other, solver=solver)
+    solution = asm_jax.solve_qp(**data, warm_start=stale, solver=solver)
+    assert solution.success and not data["q"].any() and not solution.point.any()
+
+
 def test_an_equality_with_a_tiny_coefficient(dtype):
     A = np.array([[[x, 10.0**-k]] for x in (1, 3) for k in range(2, 36, 2)], dtype)
     solution = asm_jax.solve_qp(np.eye(2, dtype=dtype), np.zeros(2, dtype), A=A, b=[1])
@@ -244,18 +257,6 @@ def test_sparse_matrices_and_flat_rows(sparse):
         solution = asm_jax.solve_qp(*given)
         assert solution.point.dtype == "float32" and solution.equality_multipliers.shape == (1,)
         assert_close(solution.point, np.array([0.5, 0.5, 0.25]), 1e-6)
-
-
-SINGULAR = {
-    "P": np.array([[2.0, 0.5, 0], [0.5, 1, 0], [0, 0, 0]]),
-    "q": np.array([-4.0, -3, -1]),
-    "G": np.array([[1.0, 1, 0], [-1, 2, 1], [0, -1, 3], [2, 0, -1]]),
-    "h": np.array([0.9, 2, 9, INF]),
-    "A": np.array([[1.0, -1, 0.5]]),
-    "b": np.array([0.7]),
-    "lb": np.array([-1.0, -INF, -1]),
-    "ub": np.array([2.0, 2, 0.8]),
-}
 
 
 def test_second_derivatives_with_a_singular_matrix():

@@ -10,7 +10,7 @@ from jax.experimental import checkify
 
 import asm_jax
 from asm_jax import Status
-from tests.helpers import assert_close, finite_difference
+from tests.helpers import SINGULAR, assert_close, finite_difference
 from tests.stress import models, programs
 
 OPTIMISED = True
@@ -18,17 +18,7 @@ INF = np.inf
 TOLERANCE = {"float32": 1e-2, "float64": 1e-6}  # Of a Jacobian, over its largest entry.
 PADDING = 24, 40, 8
 
-SMOOTH = {
-    "P": np.array([[2.0, 0.5, 0], [0.5, 1, 0], [0, 0, 0]]),
-    "q": np.array([-4.0, -3, -1]),
-    "G": np.array([[1.0, 1, 0], [-1, 2, 1], [0, -1, 3], [2, 0, -1]]),
-    "h": np.array([0.9, 2, 9, INF]),
-    "A": np.array([[1.0, -1, 0.5]]),
-    "b": np.array([0.7]),
-    "lb": np.array([-1.0, -INF, -1]),
-    "ub": np.array([2.0, 2, 0.8]),
-    "penalty": np.array([INF, 3, INF, INF]),
-}
+SMOOTH = SINGULAR | {"penalty": np.array([INF, 3, INF, INF])}
 
 
 def barrier(data, weight):

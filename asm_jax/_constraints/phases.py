@@ -39,8 +39,10 @@ SHAKEN = 8
 # error of the flat ones. Its square is below eps, so a ray that must lean far comes out as 0.
 LEANING = 0.6
 
-# With no row in its way, a proximal step is this many times as long as the point.
+# With no row in its way, a proximal step is this many times as long as the point. After so many
+# rounds that doubles in each, or a point that tends to the origin would never seem to get nearer.
 STRIDE = 1000
+PATIENCE = 6
 
 # A step from an answer that has passed is refused if it is this many times as long as the point.
 # It can only be following a direction that is flat but for the rounding of the data.
@@ -168,7 +170,8 @@ def pose_optimality(given: Given, state: Progress, gradient: Residual, resolutio
     # The rounding error of the gradient must not move the point by its own length.
     counted = (values != 0) | jnp.all(values == 0)
     noise = tolerance.NEGLIGIBLE * eps * peak(jnp.where(counted, gradient.terms, 0) * metric.units)
-    rho = jnp.maximum(slope / STRIDE, noise) / state.size
+    stride = STRIDE * jnp.exp2(jnp.maximum(state.rounds - PATIENCE, 0).astype(slope.dtype))
+    rho = jnp.maximum(slope / stride, noise) / state.size
     rho = nonzero(jnp.maximum(rho, eps**LEFT_OVER * peak(metric.curvatures)))
     return Posed(
         limits=program.limits,
