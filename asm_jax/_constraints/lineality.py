@@ -45,9 +45,12 @@ def straightened(
     program: Program, reduction: Reduction, metric: Metric, eps: float
 ) -> tuple[Program, Reduction]:
     """The model and its reduction. Float64 data has no tilt that its arithmetic could follow."""
-    factors, kept, m = reduction.factors, program.limits < jnp.inf, len(reduction.products)
+    factors, m = reduction.factors, len(reduction.products)
     if program.P is None or factors.directions is None or eps == tolerance.eps(program.q):
         return program, reduction
+    # A distant limit, such as a bound of 1e9, leaves a direction free for long enough to matter.
+    far = conditions.FAR * jnp.maximum(metric.reach(program), metric.nearest(program))
+    kept = (program.limits < jnp.inf) & (metric.distances(program) <= far)
     held = either_side(program, kept)
     flat = factors.flat & ~jnp.all(held[program.rows_of_G :]) if program.bounded else factors.flat
     weights = jnp.where(held, 1 / nonzero(metric.sizes[:m]), 0)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from asm_jax._arrays import finite_or_zero, least_of, matmul, nonzero, peak
+from asm_jax._arrays import finite_or_zero, matmul, nonzero, peak
 from asm_jax._constraints import conditions
 from asm_jax._constraints.conditions import FAR, Residual
 from asm_jax._constraints.correction import LEFT_OVER, Corrected, Given, Posed, Settings
@@ -233,19 +233,11 @@ def _free_minimum(given: Given, x: Vector) -> Vector:
     return x - (y if factors.directions is None else matmul(y, factors.directions))
 
 
-def _distances(given: Given) -> PerRow:
-    """From the origin to each row's plane, or 0 if it has none."""
-    sizes = given.metric.sizes
-    return jnp.where(sizes > 0, finite_or_zero(jnp.abs(given.program.limits) / nonzero(sizes)), 0)
-
-
 def _size(given: Given, x: Vector) -> Scalar:
     """The point's length, or at the origin the distance to the nearest plane that misses it."""
-    size, distances = given.metric.norm(x), _distances(given)
-    return nonzero(jnp.where(size > 0, size, finite_or_zero(least_of(distances, distances > 0))))
+    size = given.metric.norm(x)
+    return nonzero(jnp.where(size > 0, size, given.metric.nearest(given.program)))
 
 
 def _is_near(given: Given, x: Vector, multipliers: PerRow) -> Flag:
-    """Whether `x` is not far beyond the rows that the origin breaks, or that have a multiplier."""
-    acting = given.program.equal | (multipliers > 0) | (given.program.limits < 0)
-    return given.metric.norm(x) <= FAR * peak(jnp.where(acting, _distances(given), 0))
+    return given.metric.norm(x) <= FAR * given.metric.reach(given.program, multipliers > 0)

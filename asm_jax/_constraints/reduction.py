@@ -125,6 +125,21 @@ class Metric(NamedTuple):
     def norm(self, x: Vector) -> Array:
         return peak(x / self.units)
 
+    def distances(self, program: Program) -> PerRow:
+        """From the origin to each row's plane, or 0 if it has none."""
+        found = finite_or_zero(jnp.abs(program.limits) / nonzero(self.sizes))
+        return jnp.where(self.sizes > 0, found, 0)
+
+    def nearest(self, program: Program) -> Array:
+        """The distance to the nearest plane that misses the origin, or 0 if none does."""
+        distances = self.distances(program)
+        return finite_or_zero(least_of(distances, distances > 0))
+
+    def reach(self, program: Program, active: RowMask | bool = False) -> Array:
+        """The distance to the furthest row that the origin breaks, or that is `active`."""
+        counted = program.equal | (program.limits < 0) | active
+        return peak(jnp.where(counted, self.distances(program), 0))
+
 
 def factorise(eps: float, matrices: Matrices) -> Factors:
     """For data that was rounded to `eps`. At least one of the matrices is given."""
