@@ -3,10 +3,6 @@
 import re
 from typing import NamedTuple
 
-from asm_jax import Status
-
-REFUSALS = [f"status {x.value}" for x in (Status.INACCURATE, Status.MAX_STEPS)]
-
 
 class Known(NamedTuple):
     name: str
@@ -14,16 +10,13 @@ class Known(NamedTuple):
     dtype: str
     kinds: str
     outcome: str
-    ratio: float | None  # Of the error to what is allowed, at most. None for a failing status.
+    ratio: float  # Of the error to what is allowed, at most.
     count: int  # The most in one run.
     reason: str
 
     def covers(self, job, verdict):
         sizes = re.fullmatch(r"error (\S+), allowed (\S+)", verdict.detail)
-        if self.ratio is None:
-            mild = verdict.detail in REFUSALS
-        else:
-            mild = sizes is not None and float(sizes[1]) <= self.ratio * float(sizes[2])
+        mild = sizes is not None and float(sizes[1]) <= self.ratio * float(sizes[2])
         return (
             not {job.function, job.style}.isdisjoint(self.subjects.split())
             and job.dtype in self.dtype.split()
