@@ -45,8 +45,10 @@ def dtype(request):
 def defaults():
     """JAX's own settings, as a new user has them."""
     promotion = jax.numpy_dtype_promotion("standard")
-    with jax.enable_x64(False), promotion, jax.numpy_rank_promotion("allow"):
+    jax.config.update("jax_enable_x64", False)
+    with promotion, jax.numpy_rank_promotion("allow"):
         yield
+    jax.config.update("jax_enable_x64", True)
 
 
 @pytest.fixture

@@ -92,7 +92,7 @@ ONTO_TRIANGLE = {
 
 
 @pytest.mark.parametrize("name", ONTO_TRIANGLE)
-def test_float64_for_one_call_of_a_float32_model(name):
+def test_float64_for_one_call_of_a_float32_model(name, defaults):
     def loss(query):
         with jax.enable_x64(True):
             point = ONTO_TRIANGLE[name](query.astype("float64"))
@@ -100,11 +100,6 @@ def test_float64_for_one_call_of_a_float32_model(name):
             point = point.astype("float32")
         return point[0]
 
-    jax.config.update("jax_enable_x64", False)
-    try:
-        queries = np.float32([[2, 1], [0.5, 0.25]])
-        found = jax.jit(jax.vmap(jax.value_and_grad(loss)))(queries)
-    finally:
-        jax.config.update("jax_enable_x64", True)
+    found = jax.jit(jax.vmap(jax.value_and_grad(loss)))(np.float32([[2, 1], [0.5, 0.25]]))
     assert found[1].dtype == "float32"
     assert_close(found, (np.array([1.5, 0.5]), np.array([[0.5, -0.5], [1, 0]])), 1e-7)
