@@ -112,5 +112,5 @@ WORKLOADS = {
     "paper": Workload(partial(nurminskii, 1999, 2000), (10,), 20),
     "filter": Workload(partial(polyhedra, 4096, 7, 30, False), (2.5,), 10, (128,)),
     "layer": Workload(partial(polyhedra, 1024, 50, 100, True), (3,), 10, (128,)),
-    "humanoid": Workload(humanoid, (1,), 5, (32,)),
+    "humanoid": Workload(humanoid, (1.5,), 5, (32,)),
 }
