@@ -31,7 +31,7 @@ from asm_jax._linear.qr import factorised
 from asm_jax._shapes import Flag, Integer, PerRow, RowMask, Scalar, Vector
 
 # The give and the spring change the derivatives by about this share, or by the data's eps.
-TINY = 1e-12
+REGULARISATION = 1e-12
 
 # The walk ends with a step that changes no z or s by more than this share. It leaves the square.
 ARRIVED = 1e-5
@@ -90,7 +90,7 @@ def centre(answer: Answer, reduction: Reduction, metric: Metric, settings: Setti
         for own, other in ((z0, s0), (s0, z0))
     )
     force, reach = jnp.where(force > 0, force, kappa), nonzero(reach)
-    tiny = max(TINY, eps)
+    tiny = max(REGULARISATION, eps)
     give = tiny * over_square(kappa, force)
     stiffness = jnp.where(flat, tiny * over_square(kappa, reach), curved)
     free = moving(program, rows, acting, flat, eps)

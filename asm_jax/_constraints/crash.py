@@ -44,8 +44,8 @@ def solve(
     rows, lengths, factors = rows_of(program, reduced), reduced.lengths, reduced.factors
     m, bounds, definite = len(rows.matrix), rows.negated, ~jnp.any(factors.flat)
     ridge, eps = None if rows.ridge is None else rows.ridge[:m], tolerance.eps(lengths)
-    diagonal = (reduced.normalisers > 0).astype(lengths.dtype)
-    diagonal = diagonal if ridge is None else diagonal + ridge
+    unit_lengths = (reduced.normalisers > 0).astype(lengths.dtype)
+    diagonal = unit_lengths if ridge is None else unit_lengths + ridge
 
     def lower(x: Array, fill: float) -> Array:
         """One row serves both bounds of a coordinate. This is `x` at its lower one."""
@@ -125,7 +125,7 @@ def solve(
     best = repeat(lambda state: anywhere(state.refining), refine, state, (program, reduced)).best
 
     # Only the phases can tell rows that nearly cancel from rows that do.
-    pull = dot(jnp.abs(weights), (reduced.normalisers > 0).astype(weights.dtype))
+    pull = dot(jnp.abs(weights), unit_lengths)
     sound = definite & (pull <= CANCELLING * norm(shift / unit) * unit)
     sound &= jnp.all(program.equal | (best.multipliers >= 0))
     point, multipliers = select(definite, Start(*best[:2]), origin if warm is None else warm)
