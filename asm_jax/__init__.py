@@ -1,6 +1,5 @@
 """The exact, differentiable nearest point of a convex hull, in JAX."""
 
-from asm_jax import nn, optim
 from asm_jax._api.constraints import project_polyhedron, solve_qp
 from asm_jax._api.contact import signed_distance
 from asm_jax._api.oracle import project_oracle
@@ -20,6 +19,9 @@ from asm_jax._api.results import (
 from asm_jax._api.solver import Solver
 from asm_jax._api.trace import trace
 from asm_jax._status import Status
+
+# isort: split
+from asm_jax import nn, optim  # They are built on the names above.
 
 __all__ = [
     "ContactSolution",

@@ -80,3 +80,11 @@ def take(x: Array, index: Array) -> Array:
 
 def put(x: Array, index: Array, value: Array) -> Array:
     return lax.dynamic_update_index_in_dim(x, value, index, 0, allow_negative_indices=False)
+
+
+def hashed(count: int, seed: Array | int, like: Array) -> Array:
+    """Numbers that look uniform on [−½, ½), and are the same on every platform."""
+    bits = lax.iota(jnp.uint32, count) + jnp.uint32(0x9E3779B9) * (jnp.uint32(seed) + 1)
+    for factor in 0x85EBCA6B, 0xC2B2AE35:  # MurmurHash3's multipliers.
+        bits = (bits ^ (bits >> 15)) * jnp.uint32(factor)
+    return (bits >> 8).astype(like.dtype) / 2**24 - 0.5

@@ -12,12 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from asm_jax._api.conversion import Input, array
-from asm_jax._api.inputs import Arguments
-from asm_jax._api.points import min_norm_point, project, project_squared
-from asm_jax._api.solver import DEFAULT, Solver, checked
-from asm_jax._implicit import carrying
-from asm_jax._status import Status
+from asm_jax import Solver, min_norm_point, project
+from asm_jax._api import layers
+from asm_jax._api.layers import Input
 
 __all__ = ["HullProjection", "MinNormPool", "NearestHullHead"]
 
@@ -27,13 +24,9 @@ class _Layer(eqx.Module):
     _fixed_ridge: float = eqx.field(static=True)
     solver: Solver = eqx.field(static=True)
 
-    def __init__(self, *, ridge: Input = 0.0, solver: Solver = DEFAULT) -> None:
-        Arguments().weight("ridge", ridge)
-        if (shape := array("ridge", ridge).shape) != ():
-            raise ValueError(f"`ridge` has shape {shape}, but a layer's must be a scalar.")
-        self._learned_ridge = ridge if isinstance(ridge, Array) else None
-        self._fixed_ridge = 0.0 if isinstance(ridge, Array) else float(array("ridge", ridge))
-        self.solver = checked(solver)
+    def __init__(self, *, ridge: Input = 0.0, solver: Solver = Solver()) -> None:
+        self._learned_ridge, self._fixed_ridge = layers.checked_ridge(ridge)
+        self.solver = layers.checked(solver)
 
     @property
     def ridge(self) -> Array | float:
@@ -72,7 +65,7 @@ class HullProjection(_Layer):
         dtype: jax.typing.DTypeLike | None = None,
         key: Array,
         ridge: Input = 0.0,
-        solver: Solver = DEFAULT,
+        solver: Solver = Solver(),
     ) -> None:
         super().__init__(ridge=ridge, solver=solver)
         for name, count in ("size", size), ("num_vertices", num_vertices):
@@ -100,7 +93,7 @@ class MinNormPool(_Layer):
         [1. 0.]
     """
 
-    def __init__(self, *, ridge: Input = 0.0, solver: Solver = DEFAULT) -> None:
+    def __init__(self, *, ridge: Input = 0.0, solver: Solver = Solver()) -> None:
         super().__init__(ridge=ridge, solver=solver)
 
     def __call__(
@@ -127,11 +120,11 @@ class NearestHullHead(_Layer):
 
     scale: Float[Array, ""]
 
-    def __init__(self, scale: Input = 1.0, *, ridge: Input = 0.0, solver: Solver = DEFAULT) -> None:
+    def __init__(
+        self, scale: Input = 1.0, *, ridge: Input = 0.0, solver: Solver = Solver()
+    ) -> None:
         super().__init__(ridge=ridge, solver=solver)
-        if (shape := array("scale", scale).shape) != ():
-            raise ValueError(f"`scale` has shape {shape}, but must be a scalar.")
-        self.scale = jnp.asarray(scale, float)
+        self.scale = layers.checked_scale(scale)
 
     def __call__(
         self, x: Input, hulls: Input, mask: Input | None = None, *, key: Array | None = None
@@ -143,21 +136,4 @@ class NearestHullHead(_Layer):
             hulls: Each class's examples, of shape `(classes, m, n)`.
             mask: Booleans of shape `(classes, m)`; `True` keeps an example.
         """
-        shapes = array("x", x).shape, array("hulls", hulls).shape
-        if tuple(map(len, shapes)) != (1, 3):
-            raise ValueError(
-                f"`x` and `hulls` have shapes {shapes[0]} and {shapes[1]}, but must have shapes "
-                "(n,) and (classes, m, n). Batch the layer with `jax.vmap`."
-            )
-        # In half precision a distance or its square can overflow where the logit does not.
-        given = Arguments(hulls=hulls, x=x)
-        hulls, x = given.floats("hulls", "m n"), given.floats("x", "n")
-        solution = project_squared(x, hulls, mask, self.ridge, self.solver)
-        empty = solution.status == Status.EMPTY.value
-        distance = jnp.where(empty, 0, solution.distance)
-        scale = self.scale.astype(distance.dtype)
-        logits = carrying(-scale * distance * distance, -scale * solution.square)
-        # Half the lowest number leaves a loss room to subtract, but must not beat a real logit.
-        lowest = float(jnp.finfo(given.dtype).min)
-        floor = jnp.where(jnp.any(logits < lowest / 4), lowest, lowest / 2)
-        return jnp.where(empty, floor, logits).astype(given.dtype)
+        return layers.hull_logits(x, hulls, mask, self.scale, self.ridge, self.solver)

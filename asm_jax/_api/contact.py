@@ -14,15 +14,15 @@ from asm_jax._api.pairs import PairArrays, each_pair, pair_arguments, pair_solut
 from asm_jax._api.results import ContactSolution, PairSolution, flagged, reported_gap
 from asm_jax._api.solver import DEFAULT, Solver
 from asm_jax._arrays import dot, length, total
+from asm_jax._contact.pairs import Hull
+from asm_jax._contact.run import search_contact
 from asm_jax._control import compiled
 from asm_jax._derivative import differentiable, smooth_norm
 from asm_jax._implicit import carrying, when_differentiated
-from asm_jax._method import tolerance
+from asm_jax._linear import tolerance
 from asm_jax._method.loop import Limits
-from asm_jax._method.pairs import Hull
 from asm_jax._method.source import Mixture
 from asm_jax._problem import Answer, Problem
-from asm_jax._search.run import search_contact
 from asm_jax._status import Status
 
 

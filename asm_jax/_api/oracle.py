@@ -23,8 +23,8 @@ from asm_jax._batching.dispatch import in_lock_step
 from asm_jax._control import compiled
 from asm_jax._derivative import differentiable
 from asm_jax._implicit import carrying, when_differentiated
+from asm_jax._linear import tolerance
 from asm_jax._method import oracle as oracles
-from asm_jax._method import tolerance
 from asm_jax._method.face import Solved
 from asm_jax._method.loop import Limits
 from asm_jax._method.source import Mixture

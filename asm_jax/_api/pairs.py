@@ -15,15 +15,15 @@ from asm_jax._api.placement import R, solve_each
 from asm_jax._api.results import PairSolution, flagged, reported_gap
 from asm_jax._api.solver import DEFAULT, Solver, limits_of
 from asm_jax._arrays import dot, matmul, positions
+from asm_jax._contact.pairs import Hull
+from asm_jax._contact.run import search_pair
 from asm_jax._control import compiled, varying
 from asm_jax._derivative import differentiable
 from asm_jax._implicit import when_differentiated
 from asm_jax._method.face import Solved
 from asm_jax._method.loop import Limits
-from asm_jax._method.pairs import Hull
 from asm_jax._method.source import Mixture
 from asm_jax._problem import Answer, Problem
-from asm_jax._search.run import search_pair
 
 # The hulls, their masks, and a warm start's labels and weights.
 PairArrays = list[Array | None]

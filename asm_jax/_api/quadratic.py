@@ -16,9 +16,9 @@ from asm_jax._api.solver import DEFAULT, Solver, limits_of
 from asm_jax._arrays import finite_or_zero, matmul, nonzero
 from asm_jax._control import compiled
 from asm_jax._derivative import differentiable
+from asm_jax._linear import tolerance
 from asm_jax._linear.cholesky import cholesky
 from asm_jax._masking import shown
-from asm_jax._method import tolerance
 from asm_jax._method.loop import Limits
 from asm_jax._problem import Factored, Problem
 from asm_jax._search.run import search

@@ -18,7 +18,7 @@ from jax import Array
 
 from asm_jax._arrays import dot, peak
 from asm_jax._constraints.program import Program
-from asm_jax._method import tolerance
+from asm_jax._linear import tolerance
 from asm_jax._shapes import Flag, PerRow, RowMask, Scalar, Vector
 
 # A coordinate counts as at least this share of the largest. Otherwise an answer that decays, as a

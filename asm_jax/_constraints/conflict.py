@@ -16,7 +16,7 @@ from asm_jax._constraints.conditions import Residual
 from asm_jax._constraints.correction import TINY, Corrected, Given, Leeway, Posed
 from asm_jax._constraints.reduction import along, redundant
 from asm_jax._control import repeat
-from asm_jax._method import tolerance
+from asm_jax._linear import tolerance
 from asm_jax._shapes import Flag, PerRow, Scalar, Vector
 from asm_jax._status import Status
 

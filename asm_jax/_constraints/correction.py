@@ -14,8 +14,8 @@ from asm_jax._arrays import peak, positions
 from asm_jax._constraints import conditions, dual
 from asm_jax._constraints.program import Program
 from asm_jax._constraints.reduction import Metric, Reduced, Reduction
+from asm_jax._linear import tolerance
 from asm_jax._linear.qr import Factor
-from asm_jax._method import tolerance
 from asm_jax._method.loop import Limits
 from asm_jax._shapes import Flag, Integer, PerRow, Scalar, Vector
 from asm_jax._status import Status

@@ -12,7 +12,7 @@ from asm_jax._constraints.correction import rows_of, updated
 from asm_jax._constraints.program import Optimum, Program, Start, joined
 from asm_jax._constraints.reduction import Reduced, redundant, sizes_of
 from asm_jax._control import anywhere, repeat, select, when
-from asm_jax._method import tolerance
+from asm_jax._linear import tolerance
 from asm_jax._method.loop import Limits
 from asm_jax._search import crash
 from asm_jax._search.certify import CANCELLING, REFINEMENTS, SETTLED

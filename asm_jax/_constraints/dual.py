@@ -22,8 +22,8 @@ from jax import Array
 from asm_jax._arrays import argmax, dot, matmul, norm, over_square, peak, positions, take, total
 from asm_jax._constraints.program import joined
 from asm_jax._control import anywhere, repeat, varying, when
+from asm_jax._linear import tolerance
 from asm_jax._linear.qr import Factor, Row, factorised
-from asm_jax._method import tolerance
 from asm_jax._shapes import Flag, Integer, PerRow, PerSlot, Points, RowMask, Scalar, Vector
 from asm_jax._status import Status
 

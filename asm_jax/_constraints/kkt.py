@@ -17,16 +17,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from asm_jax._arrays import finite_or_zero, length, matmul, nonzero, over_square, peak, take, total
+from asm_jax._arrays import (
+    finite_or_zero,
+    hashed,
+    length,
+    matmul,
+    nonzero,
+    over_square,
+    peak,
+    take,
+    total,
+)
 from asm_jax._constraints import barrier, conditions, dual
 from asm_jax._constraints.barrier import FREE
 from asm_jax._constraints.correction import Settings, rows_of
 from asm_jax._constraints.program import Program, joined
 from asm_jax._constraints.reduction import Metric, Reduction, for_derivatives
 from asm_jax._control import anywhere, repeat, select, when
+from asm_jax._linear import tolerance
 from asm_jax._linear.qr import Factor, factorised
-from asm_jax._method import tolerance
-from asm_jax._method.face import hashed
 from asm_jax._method.loop import Limits
 from asm_jax._shapes import Flag, PerRow, RowMask, Vector
 from asm_jax._status import Status

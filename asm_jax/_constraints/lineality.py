@@ -16,8 +16,8 @@ from asm_jax._constraints.correction import TINY
 from asm_jax._constraints.program import Program
 from asm_jax._constraints.reduction import Metric, Reduction, either_side
 from asm_jax._control import anywhere, repeat, select, varying
+from asm_jax._linear import tolerance
 from asm_jax._linear.qr import Factor, factorised
-from asm_jax._method import tolerance
 
 # A direction is free if no row rises along it by more than this many rounding errors of its terms.
 TILT = 16.0

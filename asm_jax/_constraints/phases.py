@@ -16,15 +16,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from asm_jax._arrays import finite_or_zero, matmul, nonzero, peak
+from asm_jax._arrays import finite_or_zero, hashed, matmul, nonzero, peak
 from asm_jax._constraints import conditions
 from asm_jax._constraints.conditions import FAR, Residual
 from asm_jax._constraints.correction import LEFT_OVER, Corrected, Given, Posed, Settings
 from asm_jax._constraints.program import Optimum, Start, joined
 from asm_jax._constraints.reduction import along, redundant
 from asm_jax._control import select
-from asm_jax._method import tolerance
-from asm_jax._method.face import hashed
+from asm_jax._linear import tolerance
 from asm_jax._search.certify import SETTLED
 from asm_jax._shapes import Flag, Integer, PerRow, Scalar, Vector
 from asm_jax._status import Status

@@ -25,8 +25,8 @@ from asm_jax._arrays import (
 )
 from asm_jax._constraints.program import Program, joined
 from asm_jax._constraints.units import equilibrated
+from asm_jax._linear import tolerance
 from asm_jax._linear.subspaces import conjugate, null_space
-from asm_jax._method import tolerance
 from asm_jax._shapes import Flag, PerRow, RowMask, Vector
 
 Matrices = tuple[Array | None, Array | None]  # P and A.

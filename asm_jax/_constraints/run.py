@@ -31,9 +31,9 @@ from asm_jax._constraints.reduction import (
 )
 from asm_jax._constraints.rounds import Task
 from asm_jax._constraints.statement import masked
+from asm_jax._linear import tolerance
 from asm_jax._linear.wide import gram_of
 from asm_jax._masking import unless_nonfinite
-from asm_jax._method import tolerance
 from asm_jax._method.loop import Limits
 from asm_jax._search import plan
 from asm_jax._search.tableau import Layout

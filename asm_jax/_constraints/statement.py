@@ -7,8 +7,8 @@ from jax import Array
 
 from asm_jax._arrays import finite_or_zero, least_of, length
 from asm_jax._constraints.program import Program, joined
+from asm_jax._linear import tolerance
 from asm_jax._masking import harmless
-from asm_jax._method import tolerance
 from asm_jax._status import Status
 
 

@@ -9,7 +9,7 @@ from jax import Array
 from asm_jax._arrays import argmax, diagonal_of, matmul, nonzero, positions, put, take
 from asm_jax._batching.dispatch import batched
 from asm_jax._control import anywhere, repeat, select, when
-from asm_jax._method import tolerance
+from asm_jax._linear import tolerance
 from asm_jax._problem import Objective
 
 T = TypeVar("T", bound=Objective)

@@ -19,8 +19,8 @@ from asm_jax._arrays import (
     total,
 )
 from asm_jax._control import anywhere, repeat
+from asm_jax._linear import tolerance
 from asm_jax._linear.qr import householder
-from asm_jax._method import tolerance
 
 # A curvature is negative if it is below 0 by this many rounding errors of its terms.
 NEGATIVE = 128

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from asm_jax._arrays import argmax, dot, matmul, nonzero, norm, outer, positions, put, take, total
 from asm_jax._control import anywhere, repeat, varying, when
-from asm_jax._method import tolerance
+from asm_jax._linear import tolerance
 from asm_jax._method.source import Frame, Mixture, Source, Vertex
 from asm_jax._shapes import Flag, Integer, Lifted, PerSlot, SlotMask
 

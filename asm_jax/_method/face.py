@@ -14,12 +14,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from asm_jax._arrays import dot, matmul, nonzero, norm, total
+from asm_jax._arrays import dot, hashed, matmul, nonzero, norm, total
 from asm_jax._control import anywhere, repeat, when
+from asm_jax._linear import tolerance
 from asm_jax._method import basis as bases
-from asm_jax._method import loop, tolerance
+from asm_jax._method import loop
 from asm_jax._method.basis import Basis
 from asm_jax._method.source import Candidates, Mixture, Source, Vertex
 from asm_jax._method.state import State
@@ -173,14 +174,6 @@ def _reorthogonalised(basis: Basis, normal: Lifted) -> Array:
 def generic(basis: Basis, seed: Array | int) -> Array:
     """A unit vector orthogonal to the basis, with no pattern that data could share."""
     return _unit_across(basis, hashed(basis.orthonormal.shape[1], seed, basis.orthonormal))
-
-
-def hashed(count: int, seed: Array | int, like: Array) -> Array:
-    """Numbers that look uniform on [−½, ½), and are the same on every platform."""
-    bits = lax.iota(jnp.uint32, count) + jnp.uint32(0x9E3779B9) * (jnp.uint32(seed) + 1)
-    for factor in 0x85EBCA6B, 0xC2B2AE35:  # MurmurHash3's multipliers.
-        bits = (bits ^ (bits >> 15)) * jnp.uint32(factor)
-    return (bits >> 8).astype(like.dtype) / 2**24 - 0.5
 
 
 def _unit_across(basis: Basis, vector: Array) -> Array:

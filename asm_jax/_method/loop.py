@@ -9,8 +9,8 @@ from jax import Array
 
 from asm_jax._arrays import matmul, nonzero, norm, total
 from asm_jax._control import anywhere, repeat, select
+from asm_jax._linear import tolerance
 from asm_jax._method import basis as bases
-from asm_jax._method import tolerance
 from asm_jax._method.source import Candidates, Frame, Mixture, Source
 from asm_jax._method.state import Diagnostics, State
 from asm_jax._method.step import step

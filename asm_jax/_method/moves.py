@@ -5,8 +5,8 @@ from jax import Array
 
 from asm_jax._arrays import argmax, dot, matmul, nonzero, positions, take, total
 from asm_jax._control import anywhere, select, when
+from asm_jax._linear import tolerance
 from asm_jax._method import basis as bases
-from asm_jax._method import tolerance
 from asm_jax._method.basis import Basis
 from asm_jax._method.source import Candidates, Frame, Mixture, Vertex
 from asm_jax._method.state import State

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from asm_jax._arrays import length, matmul, nonzero
-from asm_jax._method import face, loop, tolerance
+from asm_jax._linear import tolerance
+from asm_jax._method import face, loop
 from asm_jax._method.source import Frame, Mixture, Vertex, frame_of, lifted, warm_or_cold
 from asm_jax._status import Status
 

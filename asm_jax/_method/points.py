@@ -7,8 +7,9 @@ from jax import Array
 
 from asm_jax._arrays import argmax, length, matmul, nonzero, positions, take, total
 from asm_jax._control import varying
+from asm_jax._linear import tolerance
 from asm_jax._method import basis as bases
-from asm_jax._method import loop, tolerance
+from asm_jax._method import loop
 from asm_jax._method.source import Frame, Mixture, Vertex, prepend, usable
 from asm_jax._problem import Answer, Change, Objective, Problem, System
 from asm_jax._shapes import Integer, Lifted, PerRow, Points, RowMask, Scalar, Vector

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from asm_jax._arrays import argmax, norm
-from asm_jax._method import tolerance
+from asm_jax._linear import tolerance
 from asm_jax._method.points import PointList
 from asm_jax._method.source import Frame, Mixture, Vertex
 

@@ -5,8 +5,9 @@ from jax import Array
 
 from asm_jax._arrays import argmax, dot, length, matmul, nonzero, norm, positions, total
 from asm_jax._control import anywhere, varying, when
+from asm_jax._linear import tolerance
 from asm_jax._method import basis as bases
-from asm_jax._method import face, points, tolerance
+from asm_jax._method import face, points
 from asm_jax._method.source import Mixture, prepend
 from asm_jax._problem import Face, Objective, Problem, Ties
 from asm_jax._status import Status, demoted

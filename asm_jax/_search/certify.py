@@ -7,7 +7,7 @@ from jax import Array
 
 from asm_jax._arrays import dot, matmul, nonzero, norm, total
 from asm_jax._control import anywhere, repeat
-from asm_jax._method import tolerance
+from asm_jax._linear import tolerance
 from asm_jax._problem import Answer, Change, Problem, System
 from asm_jax._search.gram import Quadratic
 from asm_jax._search.tableau import Tableau

@@ -10,7 +10,7 @@ from jax import Array, lax
 from asm_jax._arrays import dot, matmul, nonzero, positions, take, total
 from asm_jax._batching.schedule import Solve
 from asm_jax._control import anywhere, varying, when
-from asm_jax._method import tolerance
+from asm_jax._linear import tolerance
 from asm_jax._method.moves import ratios
 from asm_jax._method.source import usable
 from asm_jax._problem import Problem, System

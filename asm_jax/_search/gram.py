@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from asm_jax._arrays import argmax, diagonal_of, dot, matmul, positions, take
-from asm_jax._method import tolerance
+from asm_jax._linear import tolerance
 from asm_jax._problem import Problem, System
 from asm_jax._shapes import Integer, PerRow, Points, RowMask, Scalar
 

@@ -5,10 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from asm_jax._arrays import dot, norm, put, take
+from asm_jax._arrays import dot, hashed, norm, put, take
+from asm_jax._contact import expanding
 from asm_jax._control import repeat
-from asm_jax._method import expanding
-from asm_jax._method.face import hashed
 from asm_jax._shapes import Flag, Points, Scalar
 
 # How many directions are sampled beyond 3-D.

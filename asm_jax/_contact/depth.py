@@ -11,10 +11,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from asm_jax._arrays import argmax, dot, length, nonzero, norm, positions, take, total
+from asm_jax._arrays import argmax, dot, hashed, length, nonzero, norm, positions, take, total
+from asm_jax._contact import pairs, starts
+from asm_jax._contact.pairs import Hull
 from asm_jax._control import anywhere, repeat, select
-from asm_jax._method import face, loop, pairs, starts, tolerance
-from asm_jax._method.pairs import Hull
+from asm_jax._linear import tolerance
+from asm_jax._method import face, loop
 from asm_jax._method.source import Mixture, frame_of, warm_or_cold
 from asm_jax._shapes import Flag, Integer, Scalar, Vector
 from asm_jax._status import Status, demoted
@@ -121,7 +123,7 @@ def deepened(hulls: tuple[Hull, Hull], first: Contact, limits: loop.Limits) -> C
         best = select(better, found, best)
         outcome = best.solved.outcome._replace(steps=search.best.solved.outcome.steps + steps)
         best = best._replace(solved=best.solved._replace(outcome=outcome))
-        nudged = normal + jnp.where(fixed, face.hashed(n, rounds, normal) / 16, 0)
+        nudged = normal + jnp.where(fixed, hashed(n, rounds, normal) / 16, 0)
         nudged /= nonzero(norm(nudged))
         # The nudge may deepen it by as much as the hulls are wide.
         bound = lesser + jnp.where(fixed, norm(nudged - normal) * 2 * n**0.5 * unit, 0)

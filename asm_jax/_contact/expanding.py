@@ -12,10 +12,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from asm_jax._arrays import argmax, dot, length, matmul, nonzero, norm, positions, put, take, total
+from asm_jax._arrays import (
+    argmax,
+    dot,
+    hashed,
+    length,
+    matmul,
+    nonzero,
+    norm,
+    positions,
+    put,
+    take,
+    total,
+)
 from asm_jax._control import anywhere, repeat
-from asm_jax._method import tolerance
-from asm_jax._method.face import hashed
+from asm_jax._linear import tolerance
 from asm_jax._shapes import Flag, Integer, Points, Scalar, Vector
 
 # The slots for triangles. The last is always free, and takes the writes that do not count.

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from asm_jax._aggregation.tasks import Tasks, face_of, nearest, orthonormalised
 from asm_jax._api.solver import Solver
 from asm_jax._arrays import argmax, length, matmul, nonzero, take, total
 from asm_jax._control import anywhere, repeat, select
-from asm_jax._method.tolerance import TIED
+from asm_jax._linear.tolerance import TIED
 from asm_jax._problem import Answer, Problem
-from asm_jax.optim._tasks import Tasks, face_of, nearest, orthonormalised
 
 # A min-norm point within this many rounding errors of 0 has no direction to speak of.
 VANISHED = 256

@@ -13,7 +13,7 @@ from asm_jax._api.solver import Solver
 from asm_jax._arrays import length, matmul, nonzero, outer
 from asm_jax._control import anywhere, repeat, select, varying
 from asm_jax._implicit import Linear, carrying, implicit, linear_solve, when_differentiated
-from asm_jax._method.tolerance import DEPENDENT
+from asm_jax._linear.tolerance import DEPENDENT
 from asm_jax._problem import Answer, Problem, Ties
 from asm_jax._search.run import whole_face
 

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 from jaxtyping import PyTree
 
+from asm_jax._aggregation.tasks import Tasks
 from asm_jax._api.conversion import array, common_dtype, working_dtype
 from asm_jax._arrays import flushed, matmul, nonzero, outer
 from asm_jax._batching.devices import mesh_of
@@ -16,7 +17,6 @@ from asm_jax._batching.dispatch import on_one_cpu
 from asm_jax._implicit import carrying
 from asm_jax._linear.cholesky import cholesky
 from asm_jax._linear.wide import Recipe, gram_of, is_wide, scaled
-from asm_jax.optim._tasks import Tasks
 
 # Gradients whose angles with the span of the others have at least this sine need one Gram matrix.
 APART = 0.2

@@ -1,0 +1,1 @@
+"""Several tasks' gradients as short rows, and the rules that weigh them."""

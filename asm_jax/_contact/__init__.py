@@ -1,0 +1,1 @@
+"""Two hulls: their distance, and their penetration depth if they overlap."""
