@@ -1,7 +1,13 @@
 """Small helpers for the vectors and matrices of one problem."""
 
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+T = TypeVar("T")
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -88,3 +94,16 @@ def hashed(count: int, seed: Array | int, like: Array) -> Array:
     for factor in 0x85EBCA6B, 0xC2B2AE35:  # MurmurHash3's multipliers.
         bits = (bits ^ (bits >> 15)) * jnp.uint32(factor)
     return (bits >> 8).astype(like.dtype) / 2**24 - 0.5
+
+
+def widened(tree: T) -> T:
+    """Its floats in float64, which needs x64 on."""
+    return _floats(lambda x: x if x.dtype == jnp.float64 else flushed(x).astype(jnp.float64), tree)
+
+
+def narrowed(tree: T, dtype: jnp.dtype) -> T:
+    return _floats(lambda x: x.astype(dtype), tree)
+
+
+def _floats(function: Callable[[Array], Array], tree: T) -> T:
+    return jax.tree.map(lambda x: function(x) if jnp.issubdtype(x.dtype, jnp.floating) else x, tree)

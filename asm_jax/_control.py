@@ -5,6 +5,7 @@ the same for the whole batch. So our loops run while it holds `anywhere`, and ar
 problem which has finished takes steps that change nothing. The batch then advances in lock step.
 """
 
+import contextlib
 from collections.abc import Callable, Sequence
 from functools import reduce, wraps
 from typing import TypeVar
@@ -15,7 +16,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import PyTree
 
-from asm_jax._x64 import outlives_x64, with_x64
+from asm_jax._x64 import holds_float64, outlives_x64, with_x64
 
 T = TypeVar("T")
 
@@ -24,7 +25,8 @@ def compiled(*static: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """`jax.jit` with those `static` arguments, even under `jax.disable_jit`.
 
     Run operation by operation, a solve would compile each anew, and `jax.debug_nans` would stop at
-    the NaN that it holds ready for bad input. A call in a block with x64 on keeps that setting.
+    the NaN that it holds ready for bad input. A call in float64 runs with x64 on, and keeps
+    that setting under any later transformation.
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
@@ -37,7 +39,8 @@ def compiled(*static: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
 
             arrays = {i: x for i, x in enumerate(args) if i not in static}
             settings = [x if i in static else None for i, x in enumerate(args)]
-            with jax.disable_jit(False):
+            x64 = jax.enable_x64(True) if holds_float64(arrays) else contextlib.nullcontext()
+            with jax.disable_jit(False), x64:
                 return with_x64(of_arrays, arrays) if outlives_x64(arrays) else jitted(*args)
 
         return call

@@ -1,4 +1,4 @@
-"""The one derivative rule: differentiate the KKT system of the face that holds the point.
+"""The derivative rule of hulls and cones: differentiate the KKT system of the answer's face.
 
 With the face fixed, the weights w and the residual r = query − point solve a linear system,
 
@@ -6,7 +6,7 @@ With the face fixed, the weights w and the residual r = query − point solve a 
     query − w @ points − r = 0,
 
 and so does every derivative of them. The search solves that `System` as it does a problem. The face
-may be larger than the final basis (`_method/face.py`), and is sought only for a derivative.
+may be larger than the final basis, and is sought only for a derivative (`_method/system.py`).
 Lengths are measured in the answer's `unit`, so that their squares neither overflow nor vanish.
 """
 
@@ -19,12 +19,13 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 from jaxtyping import PyTree
 
-from asm_jax._arrays import finite_or_zero, length, matmul, nonzero, over_square, total
+from asm_jax._arrays import finite_or_zero, length, matmul, nonzero, over_square
 from asm_jax._control import compiled, varying
 from asm_jax._implicit import Linear, carrying, implicit, linear_solve
 from asm_jax._method.loop import Limits
+from asm_jax._method.system import positive_on
 from asm_jax._problem import Answer, Face, Problem, System, Ties
-from asm_jax._search.run import solve_system, whole_face
+from asm_jax._search.run import solve_system, ties_of
 from asm_jax._status import Status
 
 Pair = tuple[Array, Array]  # One value for each vertex, and one for each coordinate.
@@ -67,7 +68,7 @@ def differentiable(
     points are only some of the vertices gives the `face`.
     """
     weights, point, residual, unit, status, steps = lax.stop_gradient(answer)
-    solved = _solved(status)
+    solved = is_solved(status)
     point = 0 - residual if point is None else point
     weights, point, residual = (jnp.where(solved, x, 0) for x in (weights, point, residual))
     answer = Answer(weights, None, residual, jnp.where(solved, unit, 1), status, steps)
@@ -84,7 +85,7 @@ def differentiable(
     return Projection(values.weights, point, values.distance, values.square)
 
 
-def _solved(status: Array) -> Array:
+def is_solved(status: Array) -> Array:
     return (status != Status.NONFINITE.value) & (status != Status.EMPTY.value)
 
 
@@ -114,45 +115,48 @@ def _apply(solved: tuple[_Model, Answer], unknowns: Array) -> Array:
 def _inverse(limits: Limits, solved: tuple[_Model, Answer]) -> Linear:
     """The inverse of `_apply` on the whole face. Other points get no weight."""
     (problem, _, face), answer = solved
-    face = whole_face(Ties.of(problem, answer), limits) if face is None else face
-    return partial(_solve, limits, problem, answer, face)
+    if face is not None:
+        return partial(_solve, limits, problem, answer, face, None)
+    basis = Face(answer.weights > 0, jnp.bool_(True))
+    return partial(_solve, limits, problem, answer, basis, ties_of(problem, answer))
 
 
-def _solve(limits: Limits, problem: Problem, answer: Answer, face: Face, side: Array) -> Array:
+def _solve(
+    limits: Limits, problem: Problem, answer: Answer, face: Face, ties: Ties | None, side: Array
+) -> Array:
     # XLA would otherwise spend seconds folding a constant cotangent.
     reduced_costs, shift = lax.optimization_barrier(jnp.split(side, [len(answer.weights)]))
     largest = jnp.max(jnp.abs(shift))
     used = largest + jnp.max(jnp.abs(reduced_costs))
-    reduced_costs = jnp.where(face.mask, reduced_costs, 0)
+    possible = face.mask if ties is None else face.mask | ties.suspects
+    reduced_costs = jnp.where(possible, reduced_costs, 0)
     size = nonzero(largest + jnp.max(jnp.abs(reduced_costs)))
     query, cost = -shift / size, -reduced_costs / size * answer.unit
     base = positive_on(answer.weights, face.mask)
     system = System(
         problem.points, query, problem.ridge, cost, problem.cone, problem.factored, base=base
     )
-    change = solve_system(system, limits)
+    change = solve_system(system, ties, limits)
     residual = change.residual
     if problem.ridge is None:
         # A face that fills the space leaves only rounding error, which large weights would magnify.
-        full = total(system.kept) >= system.full_face
-        residual = jnp.where(full & jnp.all(cost == 0), 0, residual)
-    found = (change.status == Status.SUCCESS.value) & (face.status == Status.SUCCESS.value)
-    found &= _solved(answer.status)
+        residual = jnp.where((change.size >= system.full_face) & jnp.all(cost == 0), 0, residual)
+    found = change.found & face.fits & is_solved(answer.status)
     otherwise = unknown(answer.status != Status.EMPTY.value, used)
     # They are joined last, so that XLA cancels that against the caller's split.
     parts = change.weights * answer.unit, residual
     return jnp.concatenate([jnp.where(found, x * size, otherwise) for x in parts])
 
 
-def positive_on(weights: Array, face: Array) -> Array:
-    """The `weights`, made positive on the whole `face`, and 0 off it."""
-    return jnp.where(face, jnp.maximum(weights, jnp.finfo(weights.dtype).tiny), 0)
-
-
 def unknown(failed: Array, cotangent: Array) -> Array:
     """NaN if anything depends on a derivative that `failed`, so that optimisers see it. Else 0."""
     # As 0/0, because `jax.debug_nans` would stop at a NaN that is only held ready.
     return 0 / (~(failed & jnp.any(cotangent != 0))).astype(cotangent.dtype)
+
+
+def nan_if_used(failed: Array, tangent: Array) -> Array:
+    """`tangent` plus `unknown`. Only as a linear solve can JAX transpose that."""
+    return linear_solve(lambda x: x, lambda x: x + unknown(failed, x), tangent)
 
 
 def smooth_norm(residual: Array) -> Pair:
@@ -181,7 +185,7 @@ def _through_system(limits: Limits, model: _Model, answer: Answer) -> _Values:
     weights, residual = unknowns[: len(cost)], unknowns[len(cost) :]
     values = _values(limits, model, answer)
     # A norm's derivative at 0 is 0, but that of a `NONFINITE` problem must come through.
-    unsolved = jnp.where(_solved(answer.status), 0, residual[0])
+    unsolved = jnp.where(is_solved(answer.status), 0, residual[0])
     distance, residual = unit * smooth_norm(residual)[0], unit * residual
     sources = residual, distance + unsolved, matmul(residual, residual) + unsolved
     return _Values(weights, *map(carrying, values[1:], sources))

@@ -22,7 +22,7 @@ D = TypeVar("D")
 Linear = Callable[[Array], Array]
 
 # The derivative of a function of the data, along the tangent that is being pushed forward.
-Differential = Callable[[Callable[[D], Array]], Array]
+Differential = Callable[[Callable[[Any], Any]], Any]
 
 
 def linear_solve(apply: Linear, solve: Linear, side: Array) -> Array:
@@ -53,16 +53,21 @@ def implicit(
         jacobian = partial(apply, linearised(data, x))
         return x, linear_solve(jacobian, inverse(lax.stop_gradient(data)), moved)
 
-    return _with_rule(known, (side, data), rule)
+    return with_rule(known, (side, data), rule)
+
+
+def deferred(value: T, function: Callable[[D], T], data: D) -> T:
+    """`value`, with the derivatives of `function(data)`. That may not close over a tracer."""
+
+    def rule(value: T, data: D, along: Differential) -> tuple[T, T]:
+        return deferred(value, function, data), varying(along(function), value)
+
+    return with_rule(value, data, rule)
 
 
 def carrying(value: Array, source: Array) -> Array:
     """`value`, with the derivatives of `source`, whose own value is not used."""
-
-    def rule(value: Array, source: Array, along: Differential) -> tuple[Array, Array]:
-        return carrying(value, source), varying(along(lambda x: x), value)
-
-    return _with_rule(value, source, rule)
+    return deferred(value, lambda x: x, source)
 
 
 def when_differentiated(function: Callable[[bool, D], T], data: D) -> T:
@@ -75,10 +80,10 @@ def when_differentiated(function: Callable[[bool, D], T], data: D) -> T:
         found = function(True, lax.stop_gradient(data))
         return select(witness(data), found, found), None
 
-    return _with_rule(function(False, lax.stop_gradient(data)), data, rule)
+    return with_rule(function(False, lax.stop_gradient(data)), data, rule)
 
 
-def _with_rule(value: T, data: D, rule: Callable[[T, D, Differential], tuple[T, T | None]]) -> T:
+def with_rule(value: T, data: D, rule: Callable[[T, D, Differential], tuple[T, T | None]]) -> T:
     """`value`. Under differentiation, `rule` gives what stands for it, and the tangent of that."""
     # So it is batched wherever the data is. The selection compiles to nothing.
     values, outputs = jax.tree.flatten(lax.stop_gradient(select(witness(data), value, value)))
@@ -112,7 +117,11 @@ def _jvp(operands: Sequence[Array], tangents: Sequence[Any], *, count: int, rule
     return values, [zero if x is None else x for x, zero in zip(found, zeros, strict=True)]
 
 
-def _batched(operands: Sequence[Array], axes: Sequence[Any], *, count: int, rule: Any) -> Any:
+def _batched(
+    _: Any, operands: Sequence[Array], axes: Sequence[Any], *, count: int, rule: Any
+) -> Any:
+    if all(axis is None for axis in axes):
+        return _known_p.bind(*operands, count=count, rule=rule), [None] * count
     own, others = list(axes[:count]), list(axes[count:])
     mapped = jax.vmap(rule, (own, others, others), (own, own))
     return _known_p.bind(*operands, count=count, rule=mapped), own
@@ -125,4 +134,4 @@ _known_p.def_impl(lambda *operands, count, rule: operands[:count])
 _known_p.def_abstract_eval(lambda *types, count, rule: types[:count])
 mlir.register_lowering(_known_p, lambda _, *operands, count, rule: operands[:count])
 ad.primitive_jvps[_known_p] = _jvp
-batching.primitive_batchers[_known_p] = _batched
+batching.fancy_primitive_batchers[_known_p] = _batched

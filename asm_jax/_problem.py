@@ -1,4 +1,4 @@
-"""The one problem that every function reduces to, the linear system of its face, and answers."""
+"""The problem of a hull or a cone, the linear system of its face, and their answers."""
 
 from typing import ClassVar, NamedTuple
 
@@ -8,7 +8,6 @@ from jax import Array
 
 from asm_jax._arrays import matmul
 from asm_jax._shapes import Flag, Integer, PerRow, Points, RowMask, Scalar, Vector
-from asm_jax._status import Status
 
 
 class Factored(NamedTuple):
@@ -29,7 +28,7 @@ class Objective(eqx.Module):
 
     points: Points
     query: Vector | None = None  # The origin.
-    ridge: Array | None = None  # A cone may have one for each point.
+    ridge: Scalar | None = None
     cost: Array | None = None
     cone: bool = eqx.field(static=True, default=False)
     factored: Factored | None = None
@@ -101,27 +100,20 @@ class Change(NamedTuple):
 
     weights: PerRow
     residual: Vector
-    status: Integer
+    size: Integer  # How many points span the face.
+    found: Flag
 
 
 class Ties(NamedTuple):
-    """A solved problem, whose face is sought."""
+    """The points beside a basis whose reduced cost may be 0, and what is needed to tell."""
 
-    problem: Problem
-    weights: PerRow
-    solved: Flag  # Whether it was a success.
-    residual: Vector | None = None  # The answer's, and its unit,
-    unit: Scalar | None = None
-    tied: RowMask | None = None  # or else the points that the caller knows to be tied.
-
-    @classmethod
-    def of(cls, problem: Problem, answer: Answer) -> "Ties":
-        solved = answer.status == Status.SUCCESS.value
-        return cls(problem, answer.weights, solved, answer.residual, answer.unit)
+    suspects: RowMask
+    residual: Vector  # The answer's, as is the unit.
+    unit: Scalar
 
 
 class Face(NamedTuple):
     """The points that span the face which holds an answer."""
 
     mask: RowMask
-    status: Integer  # `CAPACITY` if there was no room for them all.
+    fits: Flag  # Whether there was room for them all.

@@ -20,6 +20,11 @@ T = TypeVar("T")
 Flat = Callable[..., Sequence[Array]]
 
 
+def holds_float64(arrays: PyTree) -> bool:
+    """Whether any is a JAX array of float64. `jax_explicit_x64_dtypes` allows one with x64 off."""
+    return any(isinstance(x, Array) and x.dtype == jnp.float64 for x in jax.tree.leaves(arrays))
+
+
 def outlives_x64(arrays: PyTree) -> bool:
     """Whether these are traced in float64, off any mesh, and x64 is on only for a block."""
     if not jax.enable_x64.value or jax.enable_x64.get_global():
@@ -49,7 +54,11 @@ def _lowering(context: Any, *operands: Any, function: Flat, types: Any) -> Any:
         return mlir.lower_fun(function, multiple_results=True)(context, *operands)
 
 
-def _batched(operands: Sequence[Array], axes: Sequence[Any], *, function: Flat, types: Any) -> Any:
+def _batched(
+    _: Any, operands: Sequence[Array], axes: Sequence[Any], *, function: Flat, types: Any
+) -> Any:
+    if all(axis is None for axis in axes):
+        return _x64_p.bind(*operands, function=function, types=types), [None] * len(types)
     mapped = jax.vmap(function, tuple(axes))
     return with_x64(lambda operands: mapped(*operands), operands), [0] * len(types)
 
@@ -103,4 +112,4 @@ _x64_p.def_abstract_eval(lambda *_, function, types: types)
 mlir.register_lowering(_x64_p, _lowering)
 ad.primitive_jvps[_x64_p] = _jvp
 ad.primitive_transposes[_x64_p] = _transposed
-batching.primitive_batchers[_x64_p] = _batched
+batching.fancy_primitive_batchers[_x64_p] = _batched

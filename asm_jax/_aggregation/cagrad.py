@@ -11,10 +11,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from asm_jax._aggregation.tasks import Tasks, face_of, nearest, orthonormalised
+from asm_jax._aggregation.tasks import Tasks, face_of, factor_of, nearest
 from asm_jax._api.solver import Solver
 from asm_jax._arrays import argmax, length, matmul, nonzero, take, total
 from asm_jax._control import anywhere, repeat, select
+from asm_jax._linear import tolerance
 from asm_jax._linear.tolerance import TIED
 from asm_jax._problem import Answer, Problem
 
@@ -106,7 +107,7 @@ def _root(
         excess = (1 - c) * (1 + c) + (foot - off) / length(mean) * ((foot + off) / length(mean))
         # That fails if rounding error has given a flat face one more dimension.
         implied = jnp.sqrt(jnp.abs(excess + c * c)) * length(mean) * s
-        sound = jnp.abs(implied - size) <= VANISHED * rounding + limits.eps**0.5 * size
+        sound = jnp.abs(implied - size) <= VANISHED * rounding + tolerance.half_digits(size) * size
         small = jnp.where((c >= WIDE) & sound & ~stationary, excess > 0, small)
         low = jnp.where(small & (index > 0), s, search.low)
         high = jnp.where(small | (index == 0), search.high, s)
@@ -145,7 +146,7 @@ def _root(
 def _across(points: Array, face: Array, vectors: Array) -> Array:
     """What is left of `vectors` without their parts along the `face`."""
     corner = take(points, argmax(jnp.where(face, -length(points), -jnp.inf)))
-    axes, _ = orthonormalised(jnp.where(face[:, None], points - corner[None], 0))
+    axes = factor_of(jnp.where(face[:, None], points - corner[None], 0))[0].Q
     return vectors - matmul(matmul(vectors, axes.T), axes)
 
 
@@ -167,6 +168,7 @@ def _on_sphere(
     # The product of `step` and `along`. They are nearly orthogonal, so it would cancel if summed.
     square = tasks.inner(along, along)
     slope = square * (matmul(heights, step) / nonzero(matmul(heights, along)))
+    # Below this, the fourth power of the slope that second derivatives hold would vanish.
     crossing = slope > jnp.finfo(slope.dtype).tiny ** 0.25
     slope = jnp.where(crossing, slope, 1)
     move = slack / (slope + jnp.sqrt(slope * slope + square * slack))

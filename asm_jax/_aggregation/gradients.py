@@ -63,6 +63,7 @@ def shrink(leaves: list[Array], batch_size: int | None) -> Tasks:
         return _gram(fixed, dtype, False, Recipe(1 / nonzero(sizes))), sizes
 
     plain = _gram(fixed, dtype, kernel)
+    # Within this range, products of two squared lengths neither overflow nor vanish.
     lengths, limit = jnp.sqrt(jnp.diagonal(plain)), float(jnp.finfo(dtype).max) ** 0.25
     in_range = jnp.all((lengths < limit) & (lengths > 1 / limit))
     first, sizes = lax.cond(

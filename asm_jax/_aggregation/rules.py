@@ -4,11 +4,12 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from asm_jax._aggregation.tasks import Tasks, face_of, nearest, orthonormalised
+from asm_jax._aggregation.tasks import Tasks, face_of, factor_of, nearest
 from asm_jax._api.solver import Solver
 from asm_jax._arrays import length, matmul, nonzero, outer, total
+from asm_jax._linear import tolerance
 from asm_jax._problem import Problem
 
 # From the tasks, a solver and any settings, to the weights on the tasks' rows and a status.
@@ -16,9 +17,9 @@ Rule = Callable[..., tuple[Array, Array]]
 
 
 def mgda_weights(tasks: Tasks, solver: Solver) -> tuple[Array, Array]:
-    least, eps = jnp.min(tasks.sizes), float(jnp.finfo(tasks.sizes.dtype).eps)
+    least = jnp.min(tasks.sizes)
     # Beside the shortest gradient, any that is this much longer might as well be a ray.
-    lengths = jnp.minimum(tasks.sizes / least, eps**-3)
+    lengths = jnp.minimum(tasks.sizes / least, tolerance.as_infinite(least))
     weights, status = _on_rows(tasks, lengths, Problem(tasks.rows * lengths[:, None]), solver)
     return least * weights, status
 
@@ -54,6 +55,6 @@ def upgrad_weights(tasks: Tasks, solver: Solver) -> tuple[Array, Array]:
     weights = matmul(tasks.sizes / len(identity), identity + weights)
     if tasks.parameters < len(identity):
         # While their cone is the whole space the direction stays 0, whichever faces were found.
-        rank = total(length(orthonormalised(tasks.rows)[0]) > 0)
+        rank = total(factor_of(lax.stop_gradient(tasks.rows))[0].held)
         weights = jnp.where(jnp.all(distances == 0) & (rank >= tasks.parameters), 0, weights)
     return weights, jnp.max(statuses)

@@ -10,15 +10,21 @@ from jaxtyping import PyTree
 from asm_jax._api.points import checked_answer, limits_for
 from asm_jax._api.results import flagged
 from asm_jax._api.solver import Solver
-from asm_jax._arrays import length, matmul, nonzero, outer
+from asm_jax._arrays import length, matmul, outer
 from asm_jax._control import anywhere, repeat, select, varying
 from asm_jax._implicit import Linear, carrying, implicit, linear_solve, when_differentiated
+from asm_jax._linear import tolerance
+from asm_jax._linear.qr import Factor, spanning_any
 from asm_jax._linear.tolerance import DEPENDENT
-from asm_jax._problem import Answer, Problem, Ties
+from asm_jax._problem import Answer, Problem
 from asm_jax._search.run import whole_face
 
 # Up to this many tasks a solve takes microseconds, and a crash would not repay its compilation.
 FEW_TASKS = 8
+
+# Weighted rows that are this power of eps times as long as their sum leave it under a quarter of
+# its digits. They are taken to cancel.
+CANCELLING = -0.75
 
 
 class Tasks(NamedTuple):
@@ -53,7 +59,7 @@ class Tasks(NamedTuple):
             harm a task. A second attempt has a ridge, under which they cancel exactly."""
             earlier, wanted, ridge = carry
             found = nearest(Problem(rows, point, ridge, cone=True), solver)
-            cancelling = matmul(found.weights, length(rows)) > eps**-0.75 * length(point)
+            cancelling = matmul(found.weights, length(rows)) > eps**CANCELLING * length(point)
             again = wanted & cancelling & (ridge == 0)
             return select(wanted, found, earlier), again, ridge + eps / 8
 
@@ -79,8 +85,13 @@ def _apply(system: tuple[Array, Array, Array], weights: Array) -> Array:
 
 def _inverse(system: tuple[Array, Array, Array]) -> Linear:
     face, rows, _ = system
-    _, transform = orthonormalised(jnp.where(face[:, None], rows, 0))
-    return lambda side: matmul(matmul(transform, jnp.where(face, side, 0)), transform)
+    factor, lengths = factor_of(jnp.where(face[:, None], rows, 0))
+    return lambda side: factor.solve(side / lengths) / lengths
+
+
+def factor_of(rows: Array) -> tuple[Factor, Array]:
+    """Of the rows that are independent beyond rounding error, and the lengths of all."""
+    return spanning_any(rows, DEPENDENT * tolerance.eps(rows))
 
 
 def nearest(problem: Problem, solver: Solver) -> Answer:
@@ -97,22 +108,6 @@ def face_of(problem: Problem, answer: Answer, solver: Solver, variables: PyTree)
         problem, answer, _ = given
         if not whole:
             return answer.weights > 0
-        return whole_face(Ties.of(problem, answer), limits_for(problem, solver)).mask
+        return whole_face(problem, answer, limits_for(problem, solver))
 
     return when_differentiated(face, (problem, answer, variables))
-
-
-def orthonormalised(rows: Array) -> tuple[Array, Array]:
-    """Orthonormal rows, with 0 for each dependent one, and the matrix that takes `rows` to them."""
-    (count, width), noise = rows.shape, DEPENDENT * jnp.finfo(rows.dtype).eps * length(rows)
-    joined = jnp.concatenate([rows, jnp.eye(count, dtype=rows.dtype)], 1)
-
-    def add(index: Array, done: Array) -> Array:
-        row = joined[index]
-        for _ in range(2):
-            row -= matmul(matmul(done[:, :width], row[:width]), done)
-        height = length(row[:width])
-        return done.at[index].set(jnp.where(height > noise[index], row / nonzero(height), 0))
-
-    done = lax.fori_loop(0, count, add, 0 * joined)
-    return done[:, :width], done[:, width:]

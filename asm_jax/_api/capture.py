@@ -13,7 +13,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, subjaxprs
+from jax.extend.core import Jaxpr, Literal, subjaxprs
 from jaxtyping import PyTree
 
 # Of these operations' settings, only the function itself decides their value.
@@ -46,11 +46,16 @@ def captured(
     count, arrays = len(first.consts), [*first.consts, *jax.tree.leaves(held)]
 
     def opened(arrays: list[Array], argument: Array) -> list[Array]:
-        return jax.core.eval_jaxpr(first.jaxpr, arrays[:count], *arrays[count:], argument)
+        return jax.core.eval_jaxpr(_opened(first), arrays[:count], *arrays[count:], argument)
 
     # Traced once more, the arrays become arguments, and nothing that is kept refers to them.
     second = jax.make_jaxpr(opened)(arrays, like)
-    return Captured(second.jaxpr, _fingerprint(second)), arrays
+    return Captured(_opened(second), _fingerprint(second)), arrays
+
+
+def _opened(program: Any) -> Jaxpr:
+    """Before jax 0.12, a jaxpr that has constants is wrapped in a class of its own."""
+    return program if isinstance(program, Jaxpr) else program.jaxpr
 
 
 def _has_rules(jaxpr: Jaxpr) -> bool:
@@ -59,9 +64,9 @@ def _has_rules(jaxpr: Jaxpr) -> bool:
 
 
 def _fingerprint(item: Any) -> Hashable:
-    if isinstance(item, ClosedJaxpr | Jaxpr):
+    if hasattr(item, "eqns"):
         constants = tuple(map(_contents, getattr(item, "consts", ())))
-        return _operations(getattr(item, "jaxpr", item)), constants
+        return _operations(_opened(item)), constants
     if isinstance(item, tuple | list):
         return tuple(map(_fingerprint, item))
     return item if isinstance(item, Hashable) else object()

@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from asm_jax._x64 import holds_float64
+
 Input: TypeAlias = ArrayLike | Sequence[Any]
 
 
@@ -76,6 +78,8 @@ def has_dtype(value: Any) -> bool:
 def common_dtype(*arrays: Any) -> np.dtype:
     """The dtype of the answer. Integers follow the float arrays, or else JAX's default."""
     floats = [x for x in jax.tree.leaves(arrays) if jnp.issubdtype(x.dtype, jnp.floating)]
+    if holds_float64(floats):
+        return np.dtype(np.float64)
     with jax.numpy_dtype_promotion("standard"):
         return jax.dtypes.canonicalize_dtype(jnp.result_type(float, *floats))
 

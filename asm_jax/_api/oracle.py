@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -25,15 +26,21 @@ from asm_jax._derivative import differentiable
 from asm_jax._implicit import carrying, when_differentiated
 from asm_jax._linear import tolerance
 from asm_jax._method import oracle as oracles
-from asm_jax._method.face import Solved
 from asm_jax._method.loop import Limits
+from asm_jax._method.oracle import Solved
 from asm_jax._method.source import Mixture
-from asm_jax._problem import Answer, Problem
+from asm_jax._problem import Answer, Face, Problem
 from asm_jax._status import Status, demoted
 
-_Given = tuple[
-    Array, list[Array], Mixture | None
-]  # The query, the oracle's arrays and a warm start.
+# The query, the oracle's arrays and a warm start.
+_Given = tuple[Array, list[Array], Mixture | None]
+
+
+class _Found(NamedTuple):
+    solved: Solved
+    labels: Array  # The basis's, with the rest of the face in slots that have no weight.
+    face: Face
+    furthest: Array  # The vertex that is furthest along the residual.
 
 
 def project_oracle(
@@ -113,10 +120,10 @@ def _solve(
     solver: Solver,
     dtype: np.dtype,
 ) -> OracleSolution:
-    solved, seen, furthest = _search(query, arrays, warm, ask, limits)
+    found = _search(query, arrays, warm, ask, limits)
     # Asking again, outside the loop, is what lets gradients reach the oracle's arrays.
-    vertices = lax.map(partial(ask, arrays), _directions(solved, solved.face.mask))
-    return _solution(query, arrays, vertices, solved, seen, furthest, limits, solver, dtype)
+    vertices = lax.map(partial(ask, arrays), _directions(found, found.face.mask))
+    return _solution(query, arrays, vertices, found, limits, solver, dtype)
 
 
 _solve_whole = compiled(3, 4, 5, 6)(_solve)
@@ -125,40 +132,44 @@ _solve_whole = compiled(3, 4, 5, 6)(_solve)
 @compiled(3, 4)
 def _search(
     query: Array, arrays: list[Array], warm: Mixture | None, ask: Captured, limits: Limits
-) -> tuple[Solved, Array, Array]:
-    """The solve, some vertices that it saw, and the one that is furthest along its residual."""
+) -> _Found:
+    def solve(given: _Given) -> Solved:
+        return oracles.solve(given[0], partial(ask, given[1]), given[2], limits)
 
-    def solve(whole: bool, given: _Given) -> tuple[Solved, Array]:
-        return oracles.solve(given[0], partial(ask, given[1]), given[2], limits, whole)
+    def whole_face(given: tuple[Solved, list[Array]]) -> tuple[Array, Face]:
+        return oracles.whole_face(given[0], partial(ask, given[1]))
 
-    def solve_batch(whole: bool, given: _Given) -> tuple[Solved, Array]:
-        return in_lock_step(partial(solve, whole), given)
+    def face(whole: bool, given: tuple[Solved, list[Array], Array]) -> tuple[Array, Face]:
+        labels, weights = given[0].outcome.mixture
+        if whole:
+            return in_lock_step(whole_face, given[:2])
+        return labels, Face(weights > 0, jnp.bool_(True))
 
-    solved, seen = when_differentiated(solve_batch, (query, arrays, warm))
+    solved = in_lock_step(solve, (query, arrays, warm))
     away = oracles.unit_direction(-solved.outcome.residual)
-    return solved, seen, ask(lax.stop_gradient(arrays), away)
+    furthest = ask(lax.stop_gradient(arrays), away)
+    return _Found(solved, *when_differentiated(face, (solved, arrays, query)), furthest)
 
 
-@compiled(6, 7, 8)
+@compiled(4, 5, 6)
 def _solution(
     query: Array,
     arrays: list[Array],
     vertices: Array,
-    solved: Solved,
-    seen: Array,
-    furthest: Array,
+    found: _Found,
     limits: Limits,
     solver: Solver,
     dtype: np.dtype,
 ) -> OracleSolution:
-    (basis, residual, status, steps), unit, _, face = solved
+    ((basis, residual, status, steps), frame, seen), _, face, furthest = found
+    unit = frame.unit
     vertices = jnp.where(face.mask[:, None], vertices, 0)
     point = lax.stop_gradient(matmul(basis.weights, vertices))
     seen = jnp.concatenate([seen, point[None]])
     status = demoted(status, oracles.minimises(furthest, residual, seen))
     # Asked again in a direction that ties, an oracle may round its way to another vertex.
     missed = length(lax.stop_gradient(query) - point - residual)
-    status = demoted(status, missed <= tolerance.eps(point) ** 0.5 * (unit + length(point)))
+    status = demoted(status, missed <= tolerance.half_digits(point) * (unit + length(point)))
     finite = jnp.all(jnp.isfinite(vertices)) & jnp.all(jnp.isfinite(furthest + residual))
     status = jnp.where(finite, status, Status.NONFINITE.value)
 
@@ -176,15 +187,15 @@ def _solution(
         distance=flagged(distance, status),
         vertices=flagged(vertices, status),
         weights=flagged(weights, status),
-        _directions=_directions(solved, basis.weights > 0),
+        _directions=_directions(found, basis.weights > 0),
     )
     return delivered(solution, dtype, solver, (query, arrays))
 
 
-def _directions(solved: Solved, used: Array) -> Array:
+def _directions(found: _Found, used: Array) -> Array:
     """Each `used` slot's, and for the others one that the oracle is known to answer."""
-    spare = oracles.unit_direction(take(solved.labels, argmax(solved.outcome.mixture.weights)))
-    return jnp.where(used[:, None], solved.labels, spare[None])
+    spare = oracles.unit_direction(take(found.labels, argmax(found.solved.outcome.mixture.weights)))
+    return jnp.where(used[:, None], found.labels, spare[None])
 
 
 def _on_basis(weights: Array, vertices: Array, held: Array) -> tuple[Array, Array]:

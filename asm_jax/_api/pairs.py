@@ -1,9 +1,8 @@
-"""The distance between two hulls."""
+"""The distance between two hulls, and their signed distance."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,19 +10,17 @@ from jax import Array, lax
 
 from asm_jax._api.conversion import Input
 from asm_jax._api.inputs import Arguments
-from asm_jax._api.placement import R, solve_each
-from asm_jax._api.results import PairSolution, flagged, reported_gap
+from asm_jax._api.placement import solve_each
+from asm_jax._api.results import ContactSolution, PairSolution, flagged, reported_gap
 from asm_jax._api.solver import DEFAULT, Solver, limits_of
-from asm_jax._arrays import dot, matmul, positions
-from asm_jax._contact.pairs import Hull
-from asm_jax._contact.run import search_pair
+from asm_jax._arrays import length, matmul
+from asm_jax._contact import derivative
+from asm_jax._contact.derivative import Witnesses
+from asm_jax._contact.pairs import Contact, Hull
+from asm_jax._contact.run import Hulls, search
 from asm_jax._control import compiled, varying
-from asm_jax._derivative import differentiable
-from asm_jax._implicit import when_differentiated
-from asm_jax._method.face import Solved
 from asm_jax._method.loop import Limits
 from asm_jax._method.source import Mixture
-from asm_jax._problem import Answer, Problem
 
 # The hulls, their masks, and a warm start's labels and weights.
 PairArrays = list[Array | None]
@@ -49,21 +46,54 @@ def hull_distance(
         mask_a: Booleans of shape `(..., m_a)`; `True` keeps a row.
         mask_b: Likewise for `b`.
         warm_start: An earlier result. A bad one costs time, and never changes the distance.
-        solver: The settings. For `jax.jvp` or `jax.jacfwd`, pass `Solver(autodiff="forward")`.
+        solver: The settings.
 
     Returns:
         A `PairSolution` whose `distance`, `point_a`, `point_b`, `weights_a` and `weights_b` are
-            differentiable in `a` and `b`. It also has `status`, `success`, `steps` and `gap`.
+            differentiable in `a` and `b`, in both modes. It also has `status`, `success`, `steps`
+            and `gap`.
 
     Examples:
         >>> pair = asm_jax.hull_distance([[0.0, 0.0], [0.0, 4.0]], [[2.0, 1.0], [5.0, 3.0]])
         >>> print(f"{pair.distance:.1f}", pair.point_a, pair.point_b)
         2.0 [0. 1.] [2. 1.]
     """
-    return _solve(*pair_arguments(a, b, mask_a, mask_b, warm_start, solver))
+    return _solve(*_arguments(a, b, mask_a, mask_b, warm_start, solver), False)
 
 
-def pair_arguments(
+def signed_distance(
+    a: Input,
+    b: Input,
+    *,
+    mask_a: Input | None = None,
+    mask_b: Input | None = None,
+    warm_start: PairSolution | None = None,
+    solver: Solver = DEFAULT,
+) -> ContactSolution:
+    """The distance between the convex hulls of `a` and `b`, or minus their penetration depth.
+
+    It takes the arguments of `hull_distance`, in any dimension. Apart, it is the exact distance.
+    In overlap, the least depth is not a convex problem. A success is then a checked local minimum,
+    the best from several starts: never less than the true depth, equal to it in 2-D, and nearly
+    always so in 3-D.
+
+    Returns:
+        A `ContactSolution`, whose `normal` is a unit vector from `a` toward `b`, and the gradient
+            of `distance` in the position of `b`. Always `point_b - point_a = distance * normal`,
+            so moving `b` by `-distance * normal` makes the hulls touch. Those four fields,
+            `weights_a` and `weights_b` are differentiable in `a` and `b`, in both modes. It also
+            has `status`, `success`, `steps` and `gap`.
+
+    Examples:
+        >>> square = jnp.array([[0.0, 0.0], [2.0, 0.0], [0.0, 2.0], [2.0, 2.0]])
+        >>> contact = asm_jax.signed_distance(square, square + jnp.array([1.5, 0.25]))
+        >>> print(f"{contact.distance:.1f} along x: {contact.normal[0]:.1f}")
+        -0.5 along x: 1.0
+    """
+    return _solve(*_arguments(a, b, mask_a, mask_b, warm_start, solver), True)
+
+
+def _arguments(
     a: Input,
     b: Input,
     mask_a: Input | None,
@@ -89,59 +119,40 @@ def pair_arguments(
     return arrays, limits, solver, given.dtype
 
 
-def each_pair(
-    solve: Callable[[Hull, Hull, Mixture | None], R],
-    arrays: PairArrays,
-    solver: Solver,
-    dtype: np.dtype,
-) -> R:
-    def one(a: Array, b: Array, mask_a: Array | None, mask_b: Array | None, *warm: Array) -> R:
-        return solve(Hull(a, mask_a), Hull(b, mask_b), None if warm[0] is None else Mixture(*warm))
+@compiled(1, 2, 3, 4)
+def _solve(
+    arrays: PairArrays, limits: Limits, solver: Solver, dtype: np.dtype, signed: bool
+) -> Any:
+    def one(a: Array, b: Array, mask_a: Array | None, mask_b: Array | None, *warm: Array) -> Any:
+        hulls = Hull(a, mask_a), Hull(b, mask_b)
+        start = None if warm[0] is None else Mixture(*warm)
+        return _solution(hulls, search((hulls, start), limits, signed), limits, signed)
 
     return solve_each(one, arrays, (2, 2, 1, 1, 2, 1), dtype, solver)
 
 
-@compiled(1, 2, 3)
-def _solve(arrays: PairArrays, limits: Limits, solver: Solver, dtype: np.dtype) -> PairSolution:
-    def one(a: Hull, b: Hull, warm: Mixture | None) -> PairSolution:
-        solved = when_differentiated(partial(search_pair, limits), (a, b, warm))
-        return pair_solution(a, b, solved, limits, solver)[0]
+def _solution(hulls: Hulls, contact: Contact, limits: Limits, signed: bool) -> PairSolution:
+    status, solved = contact.status, varying((hulls, contact), (hulls, contact))
+    found = derivative.witnesses(solved, limits)
+    fields: dict[str, Any] = {name: flagged(x, status) for name, x in found._asdict().items()}
+    normal = fields.pop("normal")
+    fields |= {
+        "status": status,
+        "steps": contact.steps,
+        "gap": reported_gap(_gap(*lax.stop_gradient((hulls, contact, found)), signed), status),
+        "distance": flagged(derivative.distance(solved, limits), status, jnp.inf),
+        "_basis": contact.basis,
+    }
+    return ContactSolution(**fields, normal=normal) if signed else PairSolution(**fields)
 
-    return each_pair(one, arrays, solver, dtype)
 
-
-def pair_solution(
-    a: Hull, b: Hull, solved: Solved, limits: Limits, solver: Solver
-) -> tuple[PairSolution, Problem]:
-    """The answer as a function of the hulls, and the problem of its face's differences."""
-    (basis, residual, status, steps), unit, labels, face = solved
-    answer, held = Answer(basis.weights, None, residual, unit, status, steps), face.mask
-    # An explicit mesh cannot gather from a shared hull unless that is typed as part of the batch.
-    from_a, from_b = (varying(x.points, held)[labels[:, i]] for i, x in enumerate((a, b)))
-    problem = Problem(jnp.where(held[:, None], from_a - from_b, 0), mask=held)
-    weights, _, distance, _ = differentiable(problem, answer, limits, solver.autodiff, face=face)
-
-    def point(rows: Array) -> Array:
-        return flagged(matmul(weights, jnp.where(held[:, None], rows, 0)), status)
-
-    def spread(labels: Array, hull: Hull) -> Array:
-        shares = jnp.where(positions(hull.points)[None] == labels[:, None], weights[:, None], 0)
-        return flagged(jnp.sum(shares, 0), status)
+def _gap(hulls: Hulls, contact: Contact, found: Witnesses, signed: bool) -> Array:
+    """How far any difference lies beyond the answer, or in overlap the points off the normal."""
 
     def top(hull: Hull, direction: Array) -> Array:
         return jnp.max(jnp.where(hull.kept, matmul(hull.points, direction), -jnp.inf))
 
-    direction = residual / unit
-    reach = top(a, direction) + top(b, -direction)
-    solution = PairSolution(
-        status=status,
-        steps=steps,
-        gap=reported_gap(lax.stop_gradient(reach + dot(direction, residual)) * unit, status),
-        distance=flagged(distance, status, jnp.inf),
-        point_a=point(from_a),
-        point_b=point(from_b),
-        weights_a=spread(labels[:, 0], a),
-        weights_b=spread(labels[:, 1], b),
-        _basis=basis,
-    )
-    return solution, problem
+    normal, distance = found.normal, contact.distance
+    beyond = top(hulls[0], normal) + top(hulls[1], -normal) + distance
+    misalignment = length(found.point_b - found.point_a - distance * normal)
+    return jnp.where(contact.meeting & signed, misalignment, beyond) * jnp.abs(distance)

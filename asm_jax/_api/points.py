@@ -188,7 +188,7 @@ def solution(problem: Problem, answer: Answer, projection: Projection) -> Soluti
 def _agrees(problem: Problem, answer: Answer, dtype: np.dtype) -> Array:
     """Whether a cone's weights, once rounded to `dtype`, give its point on the query's own scale.
 
-    They may be far larger than the query, where rows nearly cancel.
+    They may be far larger than the query, where rows nearly cancel. The promise is half the digits.
     """
     problem, eps = lax.stop_gradient(problem), float(jnp.finfo(dtype).eps)
     assert answer.point is not None

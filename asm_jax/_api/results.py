@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 from asm_jax._api.display import described
 from asm_jax._api.solver import Solver
 from asm_jax._api.throwing import raising
+from asm_jax._arrays import narrowed
 from asm_jax._method.source import Mixture
 from asm_jax._status import Status, demoted
 
@@ -195,13 +196,9 @@ def reported_gap(gap: Array, status: Array) -> Array:
 
 def delivered(result: R, dtype: np.dtype, solver: Solver, given: PyTree = None) -> R:
     """The result in the caller's dtype, or the error that `throw` asks for."""
-
-    def cast(x: Array) -> Array:
-        return x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x
-
     if result.gap.dtype != dtype:
         gap = jnp.minimum(result.gap, float(jnp.finfo(dtype).max))
-        result = jax.tree.map(cast, dataclasses.replace(result, gap=gap))
+        result = narrowed(dataclasses.replace(result, gap=gap), dtype)
         status = result.status
         for x in jax.tree.leaves(result):
             status = demoted(status, jnp.all(jnp.isfinite(x), tuple(range(status.ndim, x.ndim))))

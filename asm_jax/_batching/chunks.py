@@ -1,4 +1,4 @@
-"""Run a batch a chunk at a time, and revisit the few problems that failed."""
+"""Run a batch a chunk at a time, and revisit the problems that are not done."""
 
 import math
 from collections.abc import Callable
@@ -118,7 +118,7 @@ def _together(solve: Callable[[PyTree], PyTree], batch: Batch) -> PyTree:
     return jax.tree.map(lambda x: jnp.moveaxis(x, 0, axis), answers)
 
 
-def with_fallback(
+def revisited(
     fallback: Callable[[PyTree], PyTree], batch: Batch, answers: PyTree, failed: Array, size: int
 ) -> PyTree:
     """`answers`, with `fallback((problem, answer))` in place of each that has `failed`.
@@ -134,15 +134,12 @@ def with_fallback(
     problems = jax.tree.map(as_rows, batch.problems)
 
     def gathered(x: Array, rows: Array, places: Array) -> Array:
-        own, flat = x.shape[: batch.rank], jnp.zeros_like(places)
+        own = x.shape[: batch.rank]
         if all(y == 1 for y in own):
             return rows.reshape(1, *x.shape[batch.rank :])
-        for axis, extent in enumerate(own):
-            if extent != 1:
-                flat = flat * extent + places // math.prod(shape[axis + 1 :]) % extent
-        return (
-            rows.at[flat].get(mode="promise_in_bounds").reshape(len(flat), *x.shape[batch.rank :])
-        )
+        flat = places if own == shape else _places_in(own, shape, places)
+        found = rows.at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return found.reshape(len(flat), *x.shape[batch.rank :])
 
     def revisit(answers: PyTree) -> PyTree:
         flags = failed.ravel()
@@ -159,8 +156,9 @@ def with_fallback(
             better = _together(fallback, Batch(group, 1))
 
             def scattered(x: Array, rows: Array) -> Array:
-                flat = x.reshape(count, *rows.shape[1:])
-                return flat.at[places].set(rows, mode="promise_in_bounds").reshape(x.shape)
+                flat = x.reshape(count, *rows.shape[1:]).at[places]
+                found = flat.set(rows, mode="promise_in_bounds", wrap_negative_indices=False)
+                return found.reshape(x.shape)
 
             return done + size, jax.tree.map(scattered, answers, better)
 
@@ -168,3 +166,12 @@ def with_fallback(
 
     answers = varying(answers, batch.problems)
     return lax.cond(jnp.any(failed), revisit, lambda answers: answers, answers)
+
+
+def _places_in(own: tuple[int, ...], shape: tuple[int, ...], places: Array) -> Array:
+    """From flat places in a batch's `shape` to those in an array that is shared along some axes."""
+    flat = jnp.zeros_like(places)
+    for axis, extent in enumerate(own):
+        if extent != 1:
+            flat = flat * extent + places // math.prod(shape[axis + 1 :]) % extent
+    return flat

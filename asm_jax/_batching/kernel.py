@@ -14,7 +14,6 @@ from jaxtyping import PyTree
 
 from asm_jax._batching.chunks import in_chunks
 from asm_jax._batching.collect import Batch, collecting
-from asm_jax._control import witness
 
 # Neither the attribute nor the form of a jaxpr is a documented interface. So they are used, and
 # their modules imported, only with the versions that they were tested on.
@@ -42,10 +41,11 @@ def one_by_one(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTre
 def _as_kernel(function: Callable[[PyTree], PyTree], argument: PyTree) -> PyTree:
     from jax.experimental.xla_metadata import set_xla_metadata
 
-    # XLA aborts if it removes every use of a kernel's input. So one more result reads them all.
-    # One barrier keeps that result alive, and another keeps constants from replacing the inputs.
-    def kernel(argument: PyTree) -> tuple[PyTree, Array]:
-        return function(argument), witness(argument)
+    # XLA aborts if it removes every use of a kernel's input. So a corner of each is a result too.
+    # One barrier keeps those alive, and another keeps constants from replacing the inputs.
+    def kernel(argument: PyTree) -> tuple[PyTree, list[Array]]:
+        arrays = (x for x in jax.tree.leaves(argument) if 0 not in x.shape)
+        return function(argument), [lax.slice(x, (0,) * x.ndim, (1,) * x.ndim) for x in arrays]
 
     results = jax.jit(kernel)(lax.optimization_barrier(argument))
     results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")

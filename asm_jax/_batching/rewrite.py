@@ -14,11 +14,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from asm_jax._arrays import put, take
 
-# The calls that are inlined, and where each keeps its body. No derivative is taken of a search.
+# The calls that may be inlined, and where each keeps its body. No derivative is taken of a search.
+# A `jit` with nothing to rewrite stays a call, so that JAX lowers it once.
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 # How the names begin of the operations that XLA's CPU backend runs outside its generated code.
@@ -47,8 +48,8 @@ def _evaluate(
     apply: Callable[..., Sequence[Array]], program: Any, operands: Sequence[Any]
 ) -> list[Any]:
     """Run a closed jaxpr, with `apply(equation, operands)` for each of its operations."""
-    jaxpr = program.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *operands], strict=True))
+    constants, jaxpr = program.consts, program if isinstance(program, Jaxpr) else program.jaxpr
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *operands], strict=True))
 
     def read(atom: Any) -> Any:
         return atom.val if isinstance(atom, Literal) else values[atom]
@@ -64,7 +65,8 @@ def _apply(
 ) -> Sequence[Array]:
     name, settings = equation.primitive.name, equation.params
     inside = partial(_evaluate, partial(_apply, rules, long))
-    if name in _CALLS:
+    kept = name == "jit" and not any(x.primitive.name in rules for x in _within(equation))
+    if name in _CALLS and not kept:
         return inside(settings[_CALLS[name]], operands)
     if name == "while":
         tests, steps = settings["cond_nconsts"], settings["body_nconsts"]
@@ -76,7 +78,7 @@ def _apply(
     if name in rules and _fits_rule(equation):
         result = rules[name](equation, *operands)
     else:
-        if unsafe := next(_unsafe(equation, long), None):
+        if unsafe := next((x.primitive for x in _within(equation) if _is_unsafe(x, long)), None):
             raise NotImplementedError(f"XLA cannot compile `{unsafe}` of these sizes in a kernel.")
         result = _as_written(equation, *operands)
     return result if equation.primitive.multiple_results else [result]
@@ -94,20 +96,21 @@ def _fits_rule(equation: JaxprEqn) -> bool:
     return ranks == {"argmax": [1], "scatter-add": [1, 2, 1]}.get(name, ranks)
 
 
-def _unsafe(equation: JaxprEqn, long: int) -> Iterator[str]:
-    """The operations in it that XLA may hand to a library, if they are left as written."""
+def _is_unsafe(equation: JaxprEqn, long: int) -> bool:
+    """Whether XLA may hand the operation to a library, if it is left as written."""
     name, shapes = equation.primitive.name, _shapes(equation)
     matrices = name == "dot_general" and sum(map(len, shapes)) > 3
-    if (
-        name.startswith(_LIBRARY)
-        or matrices
-        or (name.startswith("reduce_") and math.prod(shapes[0]) >= long)
-    ):
-        yield name
+    lengthy = name.startswith("reduce_") and math.prod(shapes[0]) >= long
+    return name.startswith(_LIBRARY) or matrices or lengthy
+
+
+def _within(equation: JaxprEqn) -> Iterator[JaxprEqn]:
+    """The equation, and all those in the programs that it calls."""
+    yield equation
     for value in equation.params.values():
         for program in value if isinstance(value, tuple) else (value,):
             for inner in getattr(program, "eqns", ()):
-                yield from _unsafe(inner, long)
+                yield from _within(inner)
 
 
 def _as_written(equation: JaxprEqn, *operands: Any) -> Any:

@@ -9,10 +9,10 @@ import jax
 from jaxtyping import PyTree
 
 from asm_jax._batching import kernel
-from asm_jax._batching.chunks import in_chunks, with_fallback
+from asm_jax._batching.chunks import in_chunks, revisited
 from asm_jax._batching.collect import Batch
-from asm_jax._control import when
-from asm_jax._status import Status
+from asm_jax._control import varying, when
+from asm_jax._shapes import Flag
 
 # The numbers that a chunk works on. On a CPU they stay in the last cache. An accelerator needs all
 # the parallel work that it can get, short of running out of memory.
@@ -70,20 +70,29 @@ class Stage(NamedTuple):
         return (_one_by_one(self.solve) if self.how.kernel else self.solve)(self.prepare(problem))
 
 
-def run(batch: Batch, machine: Machine, first: Stage, fallback: Stage | None = None) -> PyTree:
-    """`first`, and then `fallback((problem, answer))` for each answer that is no success."""
-    if fallback is None:
+class Attempt(NamedTuple):
+    """What a first stage gives, if a second follows."""
+
+    answer: PyTree
+    done: Flag
+
+
+def run(batch: Batch, machine: Machine, first: Stage, second: Stage | None = None) -> PyTree:
+    """`first`, and then `second((problem, answer))` for each `Attempt` that is not done."""
+    if second is None:
         return in_chunks(first, batch, first.how.chunk, machine.devices)
-    chunks = [x.how.chunk for x in (first, fallback) if x.how.chunk]
-    if machine.devices > 1:
-        # Gathering failures would move them between devices, so each chunk sees to its own.
-        both = partial(_one_then_other, first, fallback)
+    chunks = [x.how.chunk for x in (first, second) if x.how.chunk]
+    # On a CPU, one unfinished problem should cost a small part of the batch's time, and many still
+    # run side by side. An accelerator takes as long for a few problems as for all that it can hold.
+    group = math.isqrt(min(first.how.chunk or batch.size, batch.size))
+    group = 1 if second.how.kernel else batch.size if machine.at_once(batch.size) else group
+    group = min([group, *chunks])
+    if machine.devices > 1 or group == batch.size > 1:
+        # Gathering would copy every problem, or move some between devices.
+        both = partial(_one_then_other, first, second)
         return in_chunks(both, batch, min(chunks, default=None), machine.devices)
-    answers = in_chunks(first, batch, first.how.chunk)
-    # One failure costs a small part of the batch's time, and many still run side by side.
-    size = 1 if fallback.how.kernel else math.isqrt(min(first.how.chunk or batch.size, batch.size))
-    failed = answers.status != Status.SUCCESS.value
-    return with_fallback(fallback, batch, answers, failed, min([size, *chunks]))
+    answers, done = in_chunks(first, batch, first.how.chunk)
+    return revisited(second, batch, answers, ~done, group)
 
 
 @cache
@@ -94,6 +103,6 @@ def traced_once(function: Callable[..., PyTree], *settings: Hashable) -> Solve:
 _one_by_one = cache(kernel.one_by_one)
 
 
-def _one_then_other(first: Stage, fallback: Stage, problem: PyTree) -> PyTree:
-    answer = first(problem)
-    return when(answer.status != Status.SUCCESS.value, lambda x: fallback((problem, x)), answer)
+def _one_then_other(first: Stage, second: Stage, problem: PyTree) -> PyTree:
+    answer, done = first(problem)
+    return when(~done, lambda answer: second((problem, answer)), varying(answer, problem))

@@ -20,13 +20,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from asm_jax._arrays import least_of, length, matmul, nonzero, over_square, peak, take
-from asm_jax._constraints import conditions
+from asm_jax._constraints import conditions, sides
 from asm_jax._constraints.correction import Settings, rows_of
 from asm_jax._constraints.dual import Rows
-from asm_jax._constraints.lineality import spanning
+from asm_jax._constraints.lineality import dependent_columns
 from asm_jax._constraints.program import Program, joined
 from asm_jax._constraints.reduction import Metric, Reduction, for_derivatives
-from asm_jax._control import anywhere, repeat, select, varying
+from asm_jax._control import anywhere, repeat, select
 from asm_jax._linear.qr import factorised
 from asm_jax._shapes import Flag, Integer, PerRow, RowMask, Scalar, Vector
 
@@ -77,7 +77,7 @@ def centre(answer: Answer, reduction: Reduction, metric: Metric, settings: Setti
     m, ridge = len(lengths), 0.0 if rows.ridge is None else rows.ridge
     excess = conditions.excess(program, x, multipliers)
     z0, s0 = multipliers[:m] * lengths, -excess.values[:m] / lengths
-    nonzero_rows = joined(reduced.normalisers, reduced.normalisers[program.rows_of_G :]) > 0
+    nonzero_rows = sides.repeated(program, reduced.normalisers) > 0
     acting = (weight > 0) & (s0 < jnp.inf) & (nonzero_rows | program.soft[:m])
     kappa, curved = nonzero(weight), (~flat).astype(x.dtype)
     s0 = jnp.where(acting & (z0 == 0) & ~conditions.tight(excess, eps)[:m], jnp.maximum(s0, 0), 0)
@@ -128,7 +128,7 @@ def moving(program: Program, rows: Rows, acting: RowMask, flat: Array, eps: floa
         return ~flat
     columns = _columns(rows, acting.astype(rows.lengths.dtype))
     columns /= nonzero(peak(length(columns)))
-    return ~spanning(columns, flat, eps**FREE)[1]
+    return ~dependent_columns(columns, flat, eps**FREE)[1]
 
 
 def solver(
@@ -174,7 +174,6 @@ def _saddle(
         found = a, jnp.zeros_like(offset)
         for _ in range(2):
             found = factor.orthogonalised(*found, offset)
-        v = varying(jnp.zeros_like(sizes), found).at[factor.labels].add(-found[1])
-        return found[0], v / sizes
+        return found[0], factor.scattered(-found[1], len(sizes)) / sizes
 
     return solve

@@ -80,14 +80,14 @@ def _refined(given: Given, conflict: Conflict, leeway: Leeway) -> PerRow:
     """
     program, factor, resolution = given.model, conflict.new.factor, leeway.resolution
     reduced = correction.coordinates(given, conflict.posed, leeway)
-    rows, lengths = correction.rows_of(program, reduced), nonzero(given.metric.sizes)
+    m, lengths = program.inequalities, nonzero(given.metric.sizes)
 
     def refine(carry: tuple[Array, PerRow]) -> tuple[Array, PerRow]:
         passes, proof = carry
         left = Residual(program.rows_transposed(proof), program.column_terms(proof))
         left = left.beyond(resolution)
         shares = factor.orthogonalised(reduced.gradient(left), jnp.zeros_like(factor.T[0]))[1]
-        proof += reduced.completed(program, left, rows.scattered(factor, shares) / reduced.lengths)
+        proof += reduced.completed(program, left, factor.scattered(shares, m) / reduced.lengths)
         sizes = jnp.where(program.equal, jnp.abs(proof), proof) * lengths
         kept = (sizes > resolution**TINY * peak(sizes)) & ~program.soft
         return passes + 1, jnp.where(kept, proof, 0)

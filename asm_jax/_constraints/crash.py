@@ -1,15 +1,20 @@
-"""A program's crash basis, from the dual's tableau, refined and tested on the caller's data."""
+"""A program's crash basis, from the dual's tableau, refined and tested on the caller's data.
+
+In coordinates y where P is the identity, with g for the gradient at y = 0 and M for the unit rows,
+the answer is y = −g − Mᵀw. The multipliers w ≥ 0 minimise ½ w·(MMᵀ + ridge)·w − excess·w, where the
+excess is that of the free minimum y = −g.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from asm_jax._arrays import argmax, dot, matmul, nonzero, norm
-from asm_jax._constraints import conditions
+from asm_jax._arrays import argmax, matmul, nonzero, norm, total
+from asm_jax._constraints import conditions, sides
 from asm_jax._constraints.conditions import FAR, Residual
 from asm_jax._constraints.correction import rows_of, updated
-from asm_jax._constraints.program import Optimum, Program, Start, joined
+from asm_jax._constraints.program import Optimum, Program, Start
 from asm_jax._constraints.reduction import Reduced, redundant, sizes_of
 from asm_jax._control import anywhere, repeat, select, when
 from asm_jax._linear import tolerance
@@ -18,8 +23,11 @@ from asm_jax._search import crash
 from asm_jax._search.certify import CANCELLING, REFINEMENTS, SETTLED
 from asm_jax._search.gram import OnDemand, Quadratic, Stored
 from asm_jax._search.tableau import Layout
-from asm_jax._shapes import Flag, PerRow, RowMask
+from asm_jax._shapes import Flag, PerRow, RowMask, Scalar
 from asm_jax._status import Status, demoted
+
+# A crash that takes more pivots than this for each slot has lost its way.
+PIVOTS = 8
 
 
 class _Refined(NamedTuple):
@@ -42,48 +50,19 @@ def solve(
     rows. A P that is not definite gets no pivots, and the warm start is passed on.
     """
     rows, lengths, factors = rows_of(program, reduced), reduced.lengths, reduced.factors
-    m, bounds, definite = len(rows.matrix), rows.negated, ~jnp.any(factors.flat)
-    ridge, eps = None if rows.ridge is None else rows.ridge[:m], tolerance.eps(lengths)
-    unit_lengths = (reduced.normalisers > 0).astype(lengths.dtype)
-    diagonal = unit_lengths if ridge is None else unit_lengths + ridge
-
-    def lower(x: Array, fill: float) -> Array:
-        """One row serves both bounds of a coordinate. This is `x` at its lower one."""
-        return jnp.pad(x[m:], (m - bounds, 0), constant_values=fill)
-
+    definite, eps = ~jnp.any(factors.flat), tolerance.eps(lengths)
     move, gradient, excess = reduced.eliminated(program, program.q, -program.limits)
-    excess = excess / lengths - rows.times(gradient)
-    excess = jnp.where(joined(diagonal, diagonal[m - bounds :]) > 0, excess, -jnp.inf)
-    unit = nonzero(jnp.maximum(jnp.max(excess), 0))
-    kept = definite & (jnp.maximum(excess[:m], lower(excess, -jnp.inf)) > -jnp.inf)
-    excess = jnp.maximum(excess / unit, -(far := eps**-3))
-    linear, two_sided, waiting = excess[:m], crash.TwoSided(None, None), None
+    excess, held = excess / lengths - rows.times(gradient), None
     if warm is not None:
         held = (warm.multipliers > 0) & jnp.isfinite(program.limits * warm.multipliers)
-        held = held[: len(lengths)]
-        waiting = held[:m] | lower(held, False)
-    if program.bounded:
-        below = lower(excess, -far)
-        low = below > linear if waiting is None else jnp.where(waiting, ~held[:m], below > linear)  # pyright: ignore
-        two_sided = crash.TwoSided(jnp.where(low, -1, jnp.ones_like(linear)), -(linear + below))
-        linear = jnp.where(low, -below, linear)
-
-    gram = OnDemand(rows.matrix, ridge) if matrix is None else Stored(matrix, ridge)
-    form = Quadratic(gram, diagonal, linear, kept, argmax(-diagonal), diagonal, unit)
-    max_steps = min(limits.max_steps, 8 * limits.capacity)
-    crashed = crash.for_rows(form, two_sided, waiting, max_steps, layout)
-    tableau, signs = crashed.tableau, crashed.two_sided.signs  # pyright: ignore
-
-    def one_sided(x: Array) -> Array:
-        if signs is None:
-            return x
-        return joined(jnp.where(signs > 0, x, 0), jnp.where(signs < 0, -x, 0)[m - bounds :])
-
-    face = jnp.abs(one_sided(tableau.basis.astype(linear.dtype)))
+    crashed, unit = _pivoted(program, reduced, excess, held, matrix, limits, layout)
+    assert crashed.two_sided is not None
+    tableau, signs = crashed.tableau, crashed.two_sided.signs
+    face = jnp.abs(sides.unfolded(program, tableau.basis.astype(unit.dtype), signs))
 
     def stepped(best: Optimum, residual: Array, step: Array, change: Array) -> Optimum:
         """The point after a `step`, and the multipliers after the tableau's `change`."""
-        change = one_sided(change) / lengths
+        change = sides.unfolded(program, change, signs) / lengths
         if program.A is not None:
             change = reduced.completed(program, residual + program.times_P(step), change)
         multipliers = updated(best.multipliers, change, sizes)
@@ -108,8 +87,8 @@ def solve(
             """Newton's step on the face."""
             residual = gradient.significant
             move, slope, unmet = reduced.eliminated(program, residual, excess.significant)
-            unmet = jnp.where(face > 0, unmet / lengths, 0)
-            change = tableau.correction(unmet[:m] - lower(unmet, 0) - matmul(rows.matrix, slope))
+            upper, lower = sides.split(program, jnp.where(face > 0, unmet / lengths, 0), 0)
+            change = tableau.correction(upper - lower - matmul(rows.matrix, slope))
             step = move - reduced.step(slope + matmul(change, rows.matrix))
             return select(refining, stepped(best, residual, step, change), best)
 
@@ -125,11 +104,37 @@ def solve(
     best = repeat(lambda state: anywhere(state.refining), refine, state, (program, reduced)).best
 
     # Only the phases can tell rows that nearly cancel from rows that do.
-    pull = dot(jnp.abs(weights), unit_lengths)
+    pull = total(jnp.where(reduced.normalisers > 0, jnp.abs(weights), 0))
     sound = definite & (pull <= CANCELLING * norm(shift / unit) * unit)
     sound &= jnp.all(program.equal | (best.multipliers >= 0))
     point, multipliers = select(definite, Start(*best[:2]), origin if warm is None else warm)
     return best._replace(point=point, multipliers=multipliers, status=demoted(best.status, sound))
+
+
+def _pivoted(
+    program: Program,
+    reduced: Reduced,
+    excess: PerRow,
+    held: RowMask | None,
+    matrix: Array | None,
+    limits: Limits,
+    layout: Layout,
+) -> tuple[crash.Pivoting, Scalar]:
+    """Pivot from the rows that are `held`. The weights are in the unit that is also returned."""
+    rows, diagonal = rows_of(program, reduced), (reduced.normalisers > 0).astype(excess.dtype)
+    ridge = None if rows.ridge is None else rows.ridge[: len(diagonal)]
+    diagonal = diagonal if ridge is None else diagonal + ridge
+    excess = jnp.where(sides.repeated(program, diagonal) > 0, excess, -jnp.inf)
+    unit = nonzero(jnp.maximum(jnp.max(excess), 0))
+    kept = ~jnp.any(reduced.factors.flat) & sides.either(program, excess > -jnp.inf)
+    floor = -tolerance.as_infinite(excess)
+    linear, two_sided = sides.facing(program, excess / unit, held, floor)
+
+    gram = OnDemand(rows.matrix, ridge) if matrix is None else Stored(matrix, ridge)
+    form = Quadratic(gram, diagonal, linear, kept, argmax(-diagonal), diagonal, unit)
+    waiting = None if held is None else sides.either(program, held)
+    max_steps = min(limits.max_steps, PIVOTS * limits.capacity)
+    return crash.for_rows(form, two_sided, waiting, max_steps, layout), unit
 
 
 def _multiplier_scale(program: Program, reduced: Reduced) -> PerRow:

@@ -21,7 +21,7 @@ from jax import Array
 
 from asm_jax._arrays import argmax, dot, matmul, norm, over_square, peak, positions, take, total
 from asm_jax._constraints.program import joined
-from asm_jax._control import anywhere, repeat, varying, when
+from asm_jax._control import anywhere, repeat, when
 from asm_jax._linear import tolerance
 from asm_jax._linear.qr import Factor, Row, factorised
 from asm_jax._shapes import Flag, Integer, PerRow, PerSlot, Points, RowMask, Scalar, Vector
@@ -40,7 +40,7 @@ class Rows(NamedTuple):
         """A soft row is a ridge on its multiplier."""
         if inverse_penalty is None:
             return cls(matrix, lengths, None)
-        limits = jnp.finfo(lengths.dtype)
+        limits = jnp.finfo(lengths.dtype)  # The ridge's square must fit too.
         ridge = jnp.clip(
             over_square(inverse_penalty, lengths), limits.tiny, float(limits.max) ** 0.5
         )
@@ -69,13 +69,6 @@ class Rows(NamedTuple):
         noise, n = tolerance.DEPENDENT * tolerance.eps(priority), self.matrix.shape[1]
         capacity = min(capacity, len(priority), n if self.ridge is None else capacity)
         return factorised(self.row, priority, capacity, noise, block, spare=1)
-
-    def scattered(self, factor: Factor, values: Array) -> Array:
-        """From one for each slot to one for each row."""
-        return varying(jnp.zeros_like(self.lengths), values).at[factor.labels].add(values)
-
-    def held(self, factor: Factor) -> RowMask:
-        return self.scattered(factor, factor.held.astype(self.lengths.dtype)) > 0
 
 
 class Subproblem(NamedTuple):
@@ -115,7 +108,7 @@ class _Iterate(NamedTuple):
 
 def solve(problem: Subproblem, factor: Factor, max_steps: Array | int, wanted: Flag) -> Answer:
     """Start from the rows of `factor`. Other rows lose their multipliers."""
-    rows, start, held = problem.rows, problem.start, problem.rows.held(factor)
+    rows, start, held = problem.rows, problem.start, factor.holds(len(problem.start))
     gradient = problem.gradient - rows.combined(jnp.where(held, 0, start))
     weights, no = jnp.where(factor.held, start[factor.labels], 0), jnp.bool_(False)
     progress = jnp.ones_like(start[0]), peak(gradient), ~no, no, wanted, jnp.int32(0)
@@ -125,8 +118,8 @@ def solve(problem: Subproblem, factor: Factor, max_steps: Array | int, wanted: F
     last = repeat(lambda x: anywhere(x.running), step, first, problem[:7])
 
     conflicting = last.status == Status.INFEASIBLE.value
-    used = rows.scattered(last.factor, last.weights) > 0
-    change = jnp.where(used | conflicting, rows.scattered(last.factor, last.change), -start)
+    used = last.factor.scattered(last.weights, len(start)) > 0
+    change = jnp.where(used | conflicting, last.factor.scattered(last.change, len(start)), -start)
     return Answer(last.y, change, last.factor, last.steps, last.status)
 
 

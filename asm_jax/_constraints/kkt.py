@@ -25,7 +25,6 @@ from asm_jax._arrays import (
     nonzero,
     over_square,
     peak,
-    take,
     total,
 )
 from asm_jax._constraints import barrier, conditions, dual
@@ -35,7 +34,7 @@ from asm_jax._constraints.program import Program, joined
 from asm_jax._constraints.reduction import Metric, Reduction, for_derivatives
 from asm_jax._control import anywhere, repeat, select, when
 from asm_jax._linear import tolerance
-from asm_jax._linear.qr import Factor, factorised
+from asm_jax._linear.qr import Factor, spanning
 from asm_jax._method.loop import Limits
 from asm_jax._shapes import Flag, PerRow, RowMask, Vector
 from asm_jax._status import Status
@@ -89,7 +88,7 @@ def solve(
     reduced = for_derivatives(program, reduction, metric, ~smoothed & (system.multipliers > 0), eps)
     rows, lengths = rows_of(program, reduced), reduced.lengths
     factor, found = _face(system, rows, metric, limits, eps, ~smoothed)
-    in_y, pinned = _on_face(program, rows, factor, flat, eps), rows.held(factor) & ~program.soft[:m]
+    in_y, pinned = _on_face(program, factor, flat, eps), factor.holds(m) & ~program.soft[:m]
     skewed = smoothed | jnp.any(flat) | (jnp.max(jnp.abs(factor.T)) > SKEWED**0.5)
     curvatures = jnp.where(metric.curvatures > 0, metric.curvatures, peak(metric.curvatures))
     skewed |= peak(curvatures) > -SKEWED * jnp.max(-curvatures)
@@ -156,18 +155,16 @@ def _pinning(
     return joined(jnp.where(count > 0, 0, force), values), pin
 
 
-def _on_face(program: Program, rows: dual.Rows, factor: Factor, flat: Array, eps: float) -> Solve:
+def _on_face(program: Program, factor: Factor, flat: Array, eps: float) -> Solve:
     """The factor treats the `flat` coordinates as curved. A Schur complement takes that back."""
     schur, columns = None, factor.Q.T
     if program.P is not None:
         priority = jnp.where(flat, total(columns * columns), 0)
-        schur = factorised(lambda j: (take(columns, j), None), priority, len(flat), eps**FREE, None)
+        schur = spanning(columns, priority, eps**FREE)
 
     def flattened(found: tuple[Array, Array]) -> tuple[Array, Array]:
         assert schur is not None
-        shares = matmul(matmul(schur.T, found[0][schur.labels]), schur.T)
-        extra = jnp.zeros_like(found[0] + shares).at[schur.labels].add(shares)
-        extra, more = factor.orthogonalised(extra, jnp.zeros_like(found[1]))
+        extra, more = factor.orthogonalised(schur.solve(found[0]), jnp.zeros_like(found[1]))
         return found[0] + extra, found[1] + more
 
     def solve(gradient: Vector, excess: PerRow) -> tuple[Vector, PerRow]:
@@ -178,7 +175,7 @@ def _on_face(program: Program, rows: dual.Rows, factor: Factor, flat: Array, eps
         left, change, _ = factor.reorthogonalised(one_pass, start, SKEWED, jnp.bool_(True))
         if schur is not None:
             left, change = when(anywhere(jnp.any(flat)), flattened, (left, change))
-        return -unit * left, rows.scattered(factor, unit * change)
+        return -unit * left, factor.scattered(unit * change, len(excess))
 
     return solve
 
@@ -202,7 +199,7 @@ def _face(
 
     def completed(carry: tuple[Factor, Array, Array, Array]) -> tuple[Factor, Array, Array, Array]:
         factor, found, candidates, turn = carry
-        held, none = rows.held(factor), jnp.zeros_like(lengths)
+        held, none = factor.holds(m), jnp.zeros_like(lengths)
         gradient = rows.combined(jnp.where(candidates, 1 + hashed(m, turn, x), 0))
         gradient /= nonzero(peak(gradient))
         excess = jnp.where(candidates | held | (multipliers > 0), none, -jnp.inf)

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from asm_jax._arrays import argmax, length, matmul, nonzero, outer, peak, positions, take
-from asm_jax._constraints import conditions
+from asm_jax._constraints import conditions, sides
 from asm_jax._constraints.correction import TINY
 from asm_jax._constraints.program import Program
-from asm_jax._constraints.reduction import Metric, Reduction, either_side
-from asm_jax._control import anywhere, repeat, select, varying
+from asm_jax._constraints.reduction import Metric, Reduction
+from asm_jax._control import anywhere, repeat, select
 from asm_jax._linear import tolerance
-from asm_jax._linear.qr import Factor, factorised
+from asm_jax._linear.qr import Factor, spanning
 
 # A direction is free if no row rises along it by more than this many rounding errors of its terms.
 TILT = 16.0
@@ -30,15 +30,13 @@ class _Straightened(NamedTuple):
     waiting: Array  # The directions whose columns depend on the others'.
 
 
-def spanning(columns: Array, among: Array, noise: float) -> tuple[Factor, Array]:
+def dependent_columns(columns: Array, among: Array, noise: float) -> tuple[Factor, Array]:
     """A factor of some columns that span those `among`, and which it left out.
 
     No column is longer than 1.
     """
-    priority = jnp.where(among, length(columns), 0)
-    factor = factorised(lambda j: (take(columns, j), None), priority, len(among), noise, None)
-    counts = varying(jnp.zeros_like(priority), factor).at[factor.labels]
-    return factor, among & (counts.add(factor.held.astype(priority.dtype)) == 0)
+    factor = spanning(columns, jnp.where(among, length(columns), 0), noise)
+    return factor, among & ~factor.holds(len(among))
 
 
 def straightened(
@@ -51,19 +49,19 @@ def straightened(
     # A distant limit, such as a bound of 1e9, leaves a direction free for long enough to matter.
     far = conditions.FAR * jnp.maximum(metric.reach(program), metric.nearest(program))
     kept = (program.limits < jnp.inf) & (metric.distances(program) <= far)
-    held = either_side(program, kept)
+    held = sides.either(program, kept)
     flat = factors.flat & ~jnp.all(held[program.rows_of_G :]) if program.bounded else factors.flat
     weights = jnp.where(held, 1 / nonzero(metric.sizes[:m]), 0)
     columns = reduction.products.T * weights[None] / metric.widths[:, None]
     columns /= nonzero(peak(length(columns)))
-    factor, dependent = spanning(columns, flat, tolerance.ACCEPTED * eps)
+    factor, dependent = dependent_columns(columns, flat, tolerance.ACCEPTED * eps)
 
     def straighten(state: _Straightened) -> _Straightened:
         """The first column that waits, less its combination of the others, is a direction."""
         model, directions, products, waiting = state
         here = waiting & (positions(waiting) == (index := argmax(waiting)))
-        shares = factor.orthogonalised(take(columns, index), jnp.zeros_like(factor.T[0]))[1]
-        y = varying(here.astype(shares.dtype), shares).at[factor.labels].add(shares) / metric.widths
+        shares = factor.scattered(factor.combination(take(columns, index)), len(here))
+        y = (here.astype(shares.dtype) - shares) / metric.widths
         found = matmul(y, directions)
         v = jnp.where(jnp.abs(found / metric.units) > eps**TINY * metric.norm(found), found, 0)
         rays = model._replace(limits=jnp.zeros_like(model.limits))

@@ -23,6 +23,7 @@ from asm_jax._arrays import (
     peak,
     total,
 )
+from asm_jax._constraints import sides
 from asm_jax._constraints.program import Program, joined
 from asm_jax._constraints.units import equilibrated
 from asm_jax._linear import tolerance
@@ -60,7 +61,7 @@ class Reduction(NamedTuple):
         if self.heights is not None:
             lengths = jnp.where(self.heights > tolerance.DEPENDENT * eps, lengths, 0)
         factors = jnp.where(lengths > 0, 1 / nonzero(lengths), 0)
-        lengths = nonzero(joined(lengths, lengths[program.rows_of_G :]))
+        lengths = nonzero(sides.repeated(program, lengths))
         return Reduced(self.factors, self.products, stretch, factors, lengths)
 
     def magnification(self, program: Program, reduced: "Reduced") -> PerRow:
@@ -68,7 +69,7 @@ class Reduction(NamedTuple):
         if self.heights is None:
             return jnp.ones_like(reduced.lengths)
         factors = 1 / jnp.where(reduced.normalisers > 0, self.heights, 1)
-        return joined(factors, factors[program.rows_of_G :])
+        return sides.repeated(program, factors)
 
 
 class Reduced(NamedTuple):
@@ -210,14 +211,8 @@ def for_derivatives(
     curved = ~reduction.factors.flat & (metric.curvatures > 0)
     least = nonzero(finite_or_zero(least_of(metric.curvatures, curved)))
     stretch = 1 / (metric.widths * jnp.sqrt(jnp.where(curved, metric.curvatures, least)))
-    resolution = jnp.where(either_side(program, active), tolerance.eps(stretch), eps)
+    resolution = jnp.where(sides.either(program, active), tolerance.eps(stretch), eps)
     return reduction.stretched(program, None if program.P is None else stretch, resolution)
-
-
-def either_side(program: Program, mask: RowMask) -> RowMask:
-    """From a mask of all the rows to one of the products, where a row serves both bounds."""
-    of_bounds = jnp.logical_or(*program.at_bounds(mask)) if program.bounded else None
-    return joined(mask[: program.rows_of_G], of_bounds)
 
 
 def along(factors: Factors, gradient: Vector) -> Vector:

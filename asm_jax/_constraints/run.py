@@ -7,14 +7,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from asm_jax._arrays import flushed, nonzero, norm, peak
+from asm_jax._arrays import narrowed, nonzero, norm, peak, widened
 from asm_jax._batching.collect import Batch
 from asm_jax._batching.dispatch import dispatch
-from asm_jax._batching.schedule import Machine, Pass, Stage, run, traced_once
+from asm_jax._batching.schedule import Attempt, Machine, Pass, Stage, run, traced_once
 from asm_jax._constraints import barrier, crash, kkt, rounds
 from asm_jax._constraints.barrier import Answer, Centre
 from asm_jax._constraints.correction import Settings
@@ -109,24 +108,25 @@ def _whitened(task: Task, factors: Factors) -> tuple[Task, Reduced]:
     )
 
 
-def _crashed(limits: Limits, layout: Layout, prepared: _Prepared) -> Optimum:
+def _crashed(limits: Limits, layout: Layout, prepared: _Prepared) -> Attempt:
     task, whitened, gram = prepared
     if isinstance(whitened, Factors):
         task, whitened = _whitened(task, whitened)
     program, start, status, _ = task
     optimum = crash.solve(program, whitened, start, gram, limits, layout)
     sound = (status == Status.SUCCESS.value) & whitened.factors.convex
-    return optimum._replace(status=demoted(optimum.status, sound))
+    status = demoted(optimum.status, sound)
+    return Attempt(optimum._replace(status=status), status == Status.SUCCESS.value)
 
 
 def _by_rounds(how: Pass, limits: Limits, failure: tuple[Task, Optimum | None]) -> Optimum:
-    (task, failed), dtype = _widened(failure), failure[0].program.q.dtype
+    (task, failed), dtype = widened(failure), failure[0].program.q.dtype
     task = _masked(task)
     if failed is not None:
         task = task._replace(start=Start(failed.point, failed.multipliers), steps=failed.steps)
     settings = _settings(how, limits, failure[0].program)
     analysed = _analysed(how, task.program, settings.eps)
-    found = _narrowed(rounds.solve(task, *analysed, settings, partial(Stage, how)), dtype)
+    found = narrowed(rounds.solve(task, *analysed, settings, partial(Stage, how)), dtype)
     representable = jnp.isfinite(peak(joined(found.point, found.multipliers)))
     return found._replace(status=demoted(found.status, representable))
 
@@ -141,7 +141,7 @@ def _run_derivatives(solve: Callable[..., T], limits: Limits, batch: Batch, mach
     def prepare(problem: tuple) -> tuple[tuple, Reduction, Metric]:
         own = masked(problem[0].program)[0]
         problem = problem[0]._replace(program=own), *problem[1:]
-        return problem, *_analysed(how, _widened(own), settings.eps)
+        return problem, *_analysed(how, widened(own), settings.eps)
 
     stage = Stage(how, traced_once(_in_float64, solve, settings, program.q.dtype), prepare)
     return run(batch, machine, stage)
@@ -153,7 +153,7 @@ def _in_float64(
     dtype: jnp.dtype,
     given: tuple[tuple, Reduction, Metric],
 ) -> T:
-    return _narrowed(solve(*_widened(given[0]), *given[1:], settings), dtype)
+    return narrowed(solve(*widened(given[0]), *given[1:], settings), dtype)
 
 
 def _analysed(how: Pass, program: Program, eps: float) -> tuple[Reduction, Metric]:
@@ -175,15 +175,3 @@ def _sizes(batch: Batch, program: Program, slots: int, limits: Limits) -> plan.S
 
 def _settings(how: Pass, limits: Limits, program: Program) -> Settings:
     return Settings(limits._replace(block=BLOCK if how.kernel else None), tolerance.eps(program.q))
-
-
-def _widened(tree: T) -> T:
-    return _floats(lambda x: x if x.dtype == jnp.float64 else flushed(x).astype(jnp.float64), tree)
-
-
-def _narrowed(tree: T, dtype: jnp.dtype) -> T:
-    return _floats(lambda x: x.astype(dtype), tree)
-
-
-def _floats(function: Callable[[Array], Array], tree: T) -> T:
-    return jax.tree.map(lambda x: function(x) if x.dtype.kind == "f" else x, tree)

@@ -13,7 +13,7 @@ from jax import Array
 
 from asm_jax._arrays import argmax, dot, hashed, length, nonzero, norm, positions, take, total
 from asm_jax._contact import pairs, starts
-from asm_jax._contact.pairs import Hull
+from asm_jax._contact.pairs import Contact, Hull
 from asm_jax._control import anywhere, repeat, select
 from asm_jax._linear import tolerance
 from asm_jax._method import face, loop
@@ -24,15 +24,12 @@ from asm_jax._status import Status, demoted
 # The most directions to start from.
 STARTS = 16
 
+# The query stands at least this many times √eps of the hulls' size outside D, so that the normal of
+# its nearest point keeps half the digits. Later rounds restore the rest.
+CLEARANCE = 4
+
 # The most rounding errors of the hulls' width by which the contact points may miss the normal.
 MISALIGNMENT = 256
-
-
-class Contact(NamedTuple):
-    solved: face.Solved  # Its basis and face. The residual is along the normal.
-    normal: Vector
-    distance: Scalar
-    status: Integer  # Until the depth has been sought, hulls that are not apart have `INACCURATE`.
 
 
 class _Search(NamedTuple):
@@ -47,24 +44,18 @@ class _Search(NamedTuple):
     running: Flag
 
 
-def if_apart(
-    hulls: tuple[Hull, Hull], warm: Mixture | None, limits: loop.Limits, whole: bool
-) -> Contact:
-    solved = pairs.solve(hulls, warm, limits, whole)
-    _, residual, status, _ = solved.outcome
-    distance, axis = length(residual), (positions(residual) == 0).astype(residual.dtype)
-    apart = distance > tolerance.ACCEPTED * tolerance.eps(distance) * solved.unit
-    normal = jnp.where(distance > 0, residual / nonzero(distance), axis)
-    return Contact(solved, normal, distance, demoted(status, apart))
+def is_needed(first: Contact) -> Flag:
+    """Whether the hulls may touch or overlap, for all that their nearest points show."""
+    return demoted(first.status, ~first.meeting) == Status.INACCURATE.value
 
 
 def deepened(hulls: tuple[Hull, Hull], first: Contact, limits: loop.Limits) -> Contact:
-    """`first`, or the least depth that is found if its hulls touch or overlap."""
+    """The least depth that is found. If none passes the check, the status is `INACCURATE`."""
     source, _ = pairs.differences(hulls)
     unit, n, eps = source.frame.unit, len(first.normal), tolerance.eps(first.normal)
     offset, width = source.frame.target[1:] * unit, source.frame.lift * unit  # pyright: ignore
     noise = tolerance.ACCEPTED * eps * unit
-    wanted = (first.status == Status.INACCURATE.value) & (source.status == Status.SUCCESS.value)
+    wanted = is_needed(first) & (source.status == Status.SUCCESS.value)
 
     def support(direction: Vector) -> Vector:
         return source.offset_of(source.furthest(direction)) - offset
@@ -94,35 +85,29 @@ def deepened(hulls: tuple[Hull, Hull], first: Contact, limits: loop.Limits) -> C
 
     def descend(search: _Search) -> _Search:
         best, direction, depth, start, *_, rounds, stalls, running = search
-        shift = depth + jnp.maximum(depth / 16, 4 * eps**0.5 * unit)
+        shift = depth + jnp.maximum(depth / 16, CLEARANCE * tolerance.half_digits(unit) * unit)
         allowed = jnp.minimum(8 * (1 + stalls) ** 2, MISALIGNMENT).astype(depth.dtype) * eps * unit
-
-        def is_fixed(residual: Vector) -> Array:
-            return shift * norm(residual / nonzero(length(residual)) - direction) <= allowed
 
         status = jnp.where(running, source.status, Status.EMPTY.value)
         moved = source._replace(frame=frame_of(offset + shift * direction, width), status=status)
         start = warm_or_cold(start, source.furthest(direction), moved.frame, limits.capacity)
-        solved = face.run(moved, start, limits, is_fixed)
-        mixture, residual, status, steps = solved.outcome
+        mixture, residual, status, steps = loop.run(moved, start, limits)
         normal = residual / nonzero(length(residual))
         lesser = dot(support(normal), normal)
 
         # No depth is below 0. Otherwise a fixed point off a facet is a saddle, and is left behind.
-        fixed, failed = (
-            is_fixed(residual),
-            (status != Status.SUCCESS.value) | ~jnp.any(residual != 0),
-        )
-        minimum = fixed & ~failed & ((total(solved.face.mask) >= n) | (lesser <= noise))
-        status = jnp.where(status == Status.SUCCESS.value, solved.face.status, status)
-        found = Contact(solved, normal, -lesser, demoted(status, minimum))
+        fixed = shift * norm(normal - direction) <= allowed
+        failed = (status != Status.SUCCESS.value) | ~jnp.any(residual != 0)
+        labels, whole = face.around(moved, *mixture, normal, fixed & ~failed)
+        minimum = fixed & ~failed & ((total(whole.mask) >= n) | (lesser <= noise))
+        status = demoted(jnp.where(whole.fits, status, Status.CAPACITY.value), minimum)
+        basis, steps = Mixture(labels, mixture.weights), best.steps + steps
+        found = Contact(basis, whole, normal, -lesser, moved.frame.unit, status, steps)
         passed, had = (x.status == Status.SUCCESS.value for x in (found, best))
         better = jnp.where(
             had, passed & (found.distance > best.distance + noise / 8), jnp.any(residual != 0)
         )
-        best = select(better, found, best)
-        outcome = best.solved.outcome._replace(steps=search.best.solved.outcome.steps + steps)
-        best = best._replace(solved=best.solved._replace(outcome=outcome))
+        best = select(better, found, best)._replace(steps=steps)
         nudged = normal + jnp.where(fixed, hashed(n, rounds, normal) / 16, 0)
         nudged /= nonzero(norm(nudged))
         # The nudge may deepen it by as much as the hulls are wide.
@@ -139,16 +124,9 @@ def deepened(hulls: tuple[Hull, Hull], first: Contact, limits: loop.Limits) -> C
         after = next_start(after, minimum | failed | (rounds >= 32 + 8 * n))
         return select(running, after, search)
 
-    zero, start = jnp.int32(0), first.solved.outcome.mixture
-    search = _Search(
-        first,
-        first.normal,
-        first.distance,
-        start,
-        jnp.ones(len(samples), bool),
-        zero,
-        zero,
-        zero,
-        wanted,
-    )
+    axis, zero = (positions(first.normal) == 0).astype(unit.dtype), jnp.int32(0)
+    normal = jnp.where(first.distance > 0, first.normal, axis)
+    best = first._replace(normal=normal, status=demoted(first.status, ~wanted))
+    untried = jnp.ones(len(samples), bool)
+    search = _Search(best, normal, first.distance, first.basis, untried, zero, zero, zero, wanted)
     return repeat(lambda x: anywhere(x.running), descend, next_start(search, wanted), source).best

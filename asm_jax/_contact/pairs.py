@@ -5,10 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from asm_jax._arrays import argmax, matmul, nonzero, total
+from asm_jax._arrays import argmax, length, matmul, nonzero, total
+from asm_jax._linear import tolerance
 from asm_jax._method import face, loop
 from asm_jax._method.source import Frame, Mixture, Vertex, frame_of, lifted, warm_or_cold
-from asm_jax._shapes import Integer, Lifted, Points, RowMask, Vector
+from asm_jax._method.system import positive_on
+from asm_jax._problem import Face
+from asm_jax._shapes import Flag, Integer, Lifted, Points, RowMask, Scalar, Vector
 from asm_jax._status import Status
 
 
@@ -93,18 +96,42 @@ def differences(hulls: tuple[Hull, Hull]) -> tuple[Differences, Array]:
     return Differences(frame, status, a, b), centre
 
 
-def solve(
-    hulls: tuple[Hull, Hull], warm: Mixture | None, limits: loop.Limits, whole: bool
-) -> face.Solved:
-    """Find the difference nearest the origin, and on request its `whole` face."""
+class Contact(NamedTuple):
+    """The answer for two hulls. The weighted differences sum to −distance × normal."""
+
+    basis: Mixture  # Any slots of the face that have no weight hold labels too.
+    face: Face
+    normal: Vector  # A unit vector, or 0 if the hulls are only known to meet.
+    distance: Scalar
+    unit: Scalar
+    status: Integer
+    steps: Integer
+
+    @property
+    def meeting(self) -> Flag:
+        """Whether the hulls overlap, or touch to within rounding error."""
+        return ~(self.distance > tolerance.ACCEPTED * tolerance.eps(self.unit) * self.unit)
+
+
+def solve(hulls: tuple[Hull, Hull], warm: Mixture | None, limits: loop.Limits) -> Contact:
+    """Find the difference nearest the origin. Its face is the basis, until that is completed."""
     source, centre = differences(hulls)
     frame, _, a, b = source
     if warm is not None:
-        labels = jnp.clip(
-            warm.labels, 0, jnp.array([[len(a.kept) - 1, len(b.kept) - 1]], jnp.int32)
-        )
-        warm = Mixture(
-            labels, jnp.where(a.kept[labels[:, 0]] & b.kept[labels[:, 1]], warm.weights, 0)
-        )
+        last = jnp.array([[len(a.kept) - 1, len(b.kept) - 1]], jnp.int32)
+        labels = jnp.clip(warm.labels, 0, last)
+        kept = a.kept[labels[:, 0]] & b.kept[labels[:, 1]]
+        warm = Mixture(labels, jnp.where(kept, warm.weights, 0))
     start = warm_or_cold(warm, centre, frame, limits.capacity)
-    return face.run(source, start, limits, whole)
+    basis, residual, status, steps = loop.run(source, start, limits)
+    distance, on_basis = length(residual), Face(basis.weights > 0, jnp.bool_(True))
+    normal = residual / nonzero(distance)
+    return Contact(basis, on_basis, normal, distance, frame.unit, status, steps)
+
+
+def with_whole_face(given: tuple[tuple[Hull, Hull], Contact]) -> Contact:
+    hulls, contact = given
+    (labels, weights), solved = contact.basis, contact.status == Status.SUCCESS.value
+    inside = positive_on(weights, contact.face.mask)
+    labels, whole = face.around(differences(hulls)[0], labels, inside, contact.normal, solved)
+    return contact._replace(basis=Mixture(labels, weights), face=whole)

@@ -1,4 +1,9 @@
-"""A QR factorisation of some rows, in a fixed number of slots, that follows them in and out."""
+"""A QR factorisation of some rows, in a fixed number of slots, that follows them in and out.
+
+It is kept as Q = T @ rows, with orthonormal rows in Q. A row enters by Gram–Schmidt, and leaves by
+one Householder reflection of Q and T. Either costs O(slots × n). T need not be triangular, so no
+slot ever moves and no update solves a system.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from asm_jax._arrays import argmax, dot, matmul, nonzero, outer, positions, put, take, total
+from asm_jax._arrays import argmax, dot, length, matmul, nonzero, outer, positions, put, take, total
 from asm_jax._control import anywhere, repeat, varying
 from asm_jax._shapes import Flag, Integer, PerSlot, Scalar, SlotMask, Vector
 
@@ -20,17 +25,53 @@ Row = tuple[Array, Array | None]  # Its entries and its ridge.
 
 
 class Factor(NamedTuple):
-    """Q = T @ rows and QQᵀ + T diag(ridge) Tᵀ = I on the held slots. Both are 0 elsewhere.
-
-    So TᵀT inverts rows @ rows.T + diag(ridge). T need not be triangular, so no slot ever moves.
-    """
+    """Q = T @ rows and QQᵀ + T diag(ridge) Tᵀ = I on the held slots. Both are 0 elsewhere."""
 
     Q: Float[Array, "slots n"]
     T: Float[Array, "slots slots"]
     held: SlotMask
-    labels: Array
+    labels: Array  # By which the caller knows each row.
     rows: Array
     ridge: Array | None
+
+    @classmethod
+    def empty(cls, labels: Array, width: int, dtype: jnp.dtype, ridged: bool = False) -> "Factor":
+        """With a free slot for each of the `labels`."""
+        rows, square = (jnp.zeros((len(labels), x), dtype) for x in (width, len(labels)))
+        held = jnp.zeros(len(labels), bool)
+        return cls(rows, square, held, labels, rows, square[0] if ridged else None)
+
+    def combination(self, vector: Vector) -> PerSlot:
+        """The combination of the held rows that is nearest `vector`."""
+        return matmul(matmul(self.Q, vector), self.T)
+
+    def across(self, vector: Vector) -> Vector:
+        """`vector`, less its part along the held rows: Gram–Schmidt, twice."""
+        for _ in range(2):
+            vector -= matmul(matmul(self.Q, vector), self.Q)
+        return vector
+
+    def split(self, vector: Vector) -> tuple[PerSlot, Vector]:
+        """Both of those, with the combination refined against the rows themselves.
+
+        Otherwise each new row would inherit the error in T, divided by its height.
+        """
+        combination = self.combination(vector)
+        combination += self.combination(vector - matmul(combination, self.rows))
+        return combination, self.across(vector)
+
+    def solve(self, side: Array) -> Array:
+        """The w with (rows @ rows.T + diag(ridge)) @ w = side on the held rows, both by label."""
+        along = matmul(self.T, jnp.where(self.held, side[self.labels], 0))
+        return self.scattered(matmul(along, self.T), len(side))
+
+    def scattered(self, values: PerSlot, count: int) -> Array:
+        """From one value for each slot to one for each of `count` labels."""
+        return varying(jnp.zeros(count, values.dtype), (self, values)).at[self.labels].add(values)
+
+    def holds(self, count: int) -> Array:
+        """For each of `count` labels, whether its row is held."""
+        return self.scattered(self.held.astype(self.T.dtype), count) > 0
 
     def with_row(self, slot: Integer, label: Array, row: Row) -> "Factor":
         """The row waits in that free slot, until it is `inserted`."""
@@ -91,8 +132,8 @@ class Factor(NamedTuple):
     ) -> "Factor":
         """With the waiting row, of which `vector` is what is left beside the others."""
         scale = 1 / nonzero(height)
-        Q = put(self.Q, slot, jnp.where(wanted, scale * vector, 0))
-        T = put(self.T, slot, jnp.where(wanted, scale * combination, 0))
+        Q = put(self.Q, slot, jnp.where(wanted, scale * vector, take(self.Q, slot)))
+        T = put(self.T, slot, jnp.where(wanted, scale * combination, take(self.T, slot)))
         return self._replace(Q=Q, T=T, held=self.held | wanted & (positions(self.held) == slot))
 
     def without(self, slot: Integer, wanted: Flag) -> "Factor":
@@ -125,10 +166,9 @@ def factorised(
     No row is longer than 1. It is dependent if its height is below `noise` times the coefficients
     of its combination.
     """
-    (entries, ridge), dtype, slots = row(jnp.int32(0)), priority.dtype, capacity + spare
-    rows, square = jnp.zeros((slots, len(entries)), dtype), jnp.zeros((slots, slots), dtype)
-    ridge = None if ridge is None else square[0]
-    empty = Factor(rows, square, jnp.zeros(slots, bool), jnp.zeros(slots, jnp.int32), rows, ridge)
+    (entries, ridge), dtype = row(jnp.int32(0)), priority.dtype
+    labels = jnp.zeros(capacity + spare, jnp.int32)
+    empty = Factor.empty(labels, len(entries), dtype, ridge is not None)
 
     def load(carry: tuple[Factor, Array, Array]) -> tuple[Factor, Array, Array]:
         factor, waiting, slot = carry
@@ -144,3 +184,15 @@ def factorised(
 
     count, carry = jnp.minimum(total(priority > 0), capacity), (empty, priority, jnp.int32(0))
     return repeat(lambda carry: anywhere(carry[2] < count), load, carry, entries)[0]
+
+
+def spanning(rows: Array, priority: Array, noise: float) -> Factor:
+    """Likewise for the rows of a matrix, with a slot for each."""
+    return factorised(lambda index: (take(rows, index), None), priority, len(rows), noise, None)
+
+
+def spanning_any(rows: Array, noise: float) -> tuple[Factor, Array]:
+    """Of rows of any length, in their order. It holds them over their lengths, and gives those."""
+    lengths = length(rows)
+    units = rows / nonzero(lengths)[:, None]
+    return spanning(units, (lengths > 0).astype(rows.dtype), noise), nonzero(lengths)

@@ -35,6 +35,19 @@ def eps(x: Array) -> float:
     return float(jnp.finfo(x.dtype).eps)
 
 
+def half_digits(x: Array) -> float:
+    """√eps. An error that is second order in something this small is rounding error.
+
+    It is also all that a Gram matrix knows of a height, whose square it holds to eps.
+    """
+    return eps(x) ** 0.5
+
+
+def as_infinite(x: Array) -> float:
+    """A ratio that no rounding can tell from infinity, and whose product with 1/eps still fits."""
+    return eps(x) ** -3
+
+
 def magnitude(weights: Array, target: Array) -> Array:
     """The size of the terms whose sum is the residual, for weights on unit rows."""
     return total(weights) + norm(target)

@@ -8,25 +8,20 @@ is otherwise a face already. So a lone near-tie changes nothing, and at a true k
 one of the pieces that meet there.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from asm_jax._arrays import dot, hashed, matmul, nonzero, norm, total
+from asm_jax._arrays import argmax, dot, hashed, matmul, nonzero, norm, total
 from asm_jax._control import anywhere, repeat, when
 from asm_jax._linear import tolerance
 from asm_jax._method import basis as bases
-from asm_jax._method import loop
 from asm_jax._method.basis import Basis
-from asm_jax._method.source import Candidates, Mixture, Source, Vertex
-from asm_jax._method.state import State
+from asm_jax._method.source import Candidates, Mixture, Source, Vertex, prepend
 from asm_jax._problem import Face
-from asm_jax._shapes import Flag, Integer, Lifted, Scalar
-from asm_jax._status import Status
+from asm_jax._shapes import Flag, Integer, Lifted, PerSlot, SlotMask, Vector
 
 # A probe that finds a vertex off the face is tried again with a smaller perturbation. There are
 # so many, from √eps down to this many rounding errors.
@@ -51,41 +46,24 @@ class _Side(NamedTuple):
     tried: Integer  # How many sides.
 
 
-class Solved(NamedTuple):
-    """The answer from a source whose vertices are not listed."""
+def around(
+    source: Source, labels: Array, weights: PerSlot, normal: Vector, wanted: Flag
+) -> tuple[Array, Face]:
+    """The face with that `normal`, around the vertices that have weight, if it is `wanted`.
 
-    outcome: loop.Outcome
-    unit: Scalar  # Of length.
-    labels: Array  # The basis's, with the rest of the face in slots that have no weight.
-    face: Face
-
-
-def run(
-    source: Source, start: Mixture, limits: loop.Limits, whole: bool | Callable[[Array], Array]
-) -> Solved:
-    """Run the method. The face is its final basis, which is completed if it must be `whole`.
-
-    That may also be decided by a function of the residual.
+    The vertices that complete it take the other slots, so their labels are returned too.
     """
-    unit, success = source.frame.unit, jnp.int32(Status.SUCCESS)
-    if not whole:
-        outcome = loop.run(source, start, limits)
-        labels, weights = outcome.mixture
-        return Solved(outcome, unit, labels, Face(weights > 0, success))
-
-    def complete(_: tuple[Array, Face], last: State, outcome: loop.Outcome) -> tuple[Array, Face]:
-        basis, apart = last.basis, jnp.any(outcome.residual != 0)
-        # A basis that spans the space, or a facet of the set, is complete.
-        wanted = total(basis.held) + apart.astype(jnp.int32) < len(last.residual)
-        wanted &= (outcome.status == success) & (whole is True or whole(outcome.residual))
-        fresh = bases.renewed(basis, source.frame, wanted & last.dropped & _has_drifted(basis))
-        larger, status = completed(source, fresh, jnp.where(apart, last.residual, 0), wanted)
-        mask = (outcome.mixture.weights > 0) | larger.held & ~basis.held
-        return larger.vertices.label, Face(mask, status)
-
-    unsolved = start.labels, Face(start.weights < 0, success)
-    outcome, (labels, face) = loop.run_observed(source, start, limits, unsolved, at_end=complete)
-    return Solved(outcome, unit, labels, face)
+    held = weights > 0
+    # A basis that spans the space, or a facet of the set, is complete.
+    wanted &= total(held) + jnp.any(normal != 0).astype(jnp.int32) <= len(normal)
+    start = Mixture(labels, jnp.where(wanted, weights, 0))
+    basis, shares = bases.factorise(source, start, len(weights))
+    inside = matmul(shares, basis.factor.rows)
+    normal = prepend(-dot(inside[1:], normal) / nonzero(inside[0]), normal)
+    larger, fits = completed(source, basis, normal, wanted, taken=held)
+    joined = larger.held & ~held
+    labels = jnp.where(jnp.expand_dims(joined, range(1, labels.ndim)), larger.factor.labels, labels)
+    return labels, Face(held | joined, fits)
 
 
 def completed(
@@ -94,89 +72,76 @@ def completed(
     normal: Lifted,
     wanted: Flag,
     outward: Lifted | None = None,
-    least_height: float = 0.0,
+    taken: SlotMask | bool = False,
 ) -> tuple[Basis, Array]:
-    """The larger basis, if it is `wanted`, and `CAPACITY` if it had too few slots.
+    """The larger basis, if it is `wanted`, and whether it fits in the slots that are not `taken`.
 
     The face is that of the lifted `normal`, or the whole source if that is 0. Perturbing it in a
     generic direction across the basis's span breaks the tie in favour of a vertex outside it.
     At a kink, probes that lean `outward`, away from the tied vertices, keep the face small.
     """
-    eps = tolerance.eps(normal)
+    eps, root_eps = tolerance.eps(normal), tolerance.half_digits(normal)
 
     def probed(search: _Search, perturbation: Array, side: _Side) -> _Side:
-        basis, normal = search.basis, search.normal
+        factor, normal = search.basis.factor, search.normal
         direction = normal + jnp.where(side.tried == 0, -perturbation, perturbation)
-        vertex = source.entering(direction, Mixture(basis.vertices.label, basis.held))
-        # Updates may have left the factors half their digits, so the rows themselves decide.
-        combination, _ = bases.split(basis, vertex.row)
-        remainder = vertex.row - matmul(combination, basis.vertices.row)
-        missed = matmul(matmul(basis.orthonormal, remainder), basis.transform)
-        height = norm(remainder - matmul(missed, basis.vertices.row))
+        vertex = source.entering(direction, Mixture(factor.labels, factor.held))
+        combination, remainder = factor.split(vertex.row)
+        height = norm(remainder)
         noise = eps * (1 + norm(combination))
         product = dot(vertex.row, normal)
         reduced_cost = product if vertex.cost is None else product - vertex.cost
         # A near copy of a held vertex has a small reduced cost too, but leads off the face.
         tied = product >= -tolerance.NEGLIGIBLE * noise
-        tied &= jnp.abs(reduced_cost) <= eps**0.5 * height
-        outside = height > least_height + tolerance.ACCEPTED * noise
+        tied &= jnp.abs(reduced_cost) <= root_eps * height
+        outside = height > tolerance.ACCEPTED * noise
         # The apex of a cone is in every span, but is no vertex.
-        outside &= jnp.any(basis.held) | (dot(vertex.row, direction) > 0)
+        outside &= jnp.any(factor.held) | (dot(vertex.row, direction) > 0)
         return _Side(vertex, side.outside & outside, side.tied & tied, side.tried + 1)
 
     def extend(search: _Search) -> _Search:
         basis, normal, misses, running, fits = search
+        normal = _reorthogonalised(basis, normal)
         probe = generic(basis, total(basis.held) * PROBES + misses)
         if outward is not None:
             probe = _unit_across(basis, probe / 4 + _unit_across(basis, outward))
         progress = misses.astype(normal.dtype) / (PROBES - 1)
-        size = eps**0.5 * (LEAST_PERTURBATION * eps**0.5) ** progress
+        size = root_eps * (LEAST_PERTURBATION * root_eps) ** progress
         perturbation = jnp.where(jnp.any(normal != 0), size, 1) * probe
-        blank = jax.tree.map(lambda x: x[0], basis.vertices)
+        blank = basis.vertex(jnp.int32(0))
         vertex, running, tied, _ = repeat(
             lambda side: anywhere(side.outside) & (side.tried < 2),
-            partial(probed, search, perturbation),
+            partial(probed, search._replace(normal=normal), perturbation),
             _Side(blank, running, running, jnp.int32(0)),
             (source, search),
         )
-        joining = running & tied
+        free = ~(basis.held | taken)
+        fits &= ~(running & tied) | jnp.any(free)
+        joining = running & tied & fits
 
-        grow = partial(bases.add, frame=source.frame, vertex=vertex, wanted=joining)
-        fits &= ~(joining & jnp.all(basis.held))
+        def grow(basis: Basis) -> Basis:
+            return bases.add(basis, source.frame, vertex, argmax(free), joining)
+
         size, basis = total(basis.held), when(anywhere(joining), grow, basis)
         misses = jnp.where(total(basis.held) > size, 0, misses + 1)
-        return _Search(
-            basis, _reorthogonalised(basis, normal), misses, running & (misses < PROBES), fits
-        )
+        return _Search(basis, normal, misses, running & (misses < PROBES), fits)
 
     start = _Search(basis, normal / nonzero(norm(normal)), jnp.int32(0), wanted, jnp.bool_(True))
     found = repeat(lambda search: anywhere(search.running), extend, start, source)
-    return found.basis, jnp.where(found.fits, Status.SUCCESS.value, jnp.int32(Status.CAPACITY))
-
-
-def _has_drifted(basis: Basis) -> Array:
-    """Whether the factors have lost half their digits.
-
-    A vertex that entered on rounding error and left again can do that, unseen by the last steps.
-    """
-    shares = jnp.where(basis.held, hashed(len(basis.held), 0, basis.transform), 0)
-    along = matmul(basis.orthonormal, matmul(shares, basis.vertices.row))
-    error = norm(matmul(along, basis.transform) - shares)
-    return error > tolerance.eps(along) ** 0.5 * norm(shares)
+    return found.basis, found.fits
 
 
 def _reorthogonalised(basis: Basis, normal: Lifted) -> Array:
     """One step of refinement that makes `normal` orthogonal to the held rows themselves."""
-    products = jnp.where(basis.held, matmul(basis.vertices.row, normal), 0)
-    return normal - matmul(matmul(basis.transform, products), basis.orthonormal)
+    products = jnp.where(basis.held, matmul(basis.factor.rows, normal), 0)
+    return normal - matmul(matmul(basis.factor.T, products), basis.factor.Q)
 
 
 def generic(basis: Basis, seed: Array | int) -> Array:
     """A unit vector orthogonal to the basis, with no pattern that data could share."""
-    return _unit_across(basis, hashed(basis.orthonormal.shape[1], seed, basis.orthonormal))
+    return _unit_across(basis, hashed(basis.factor.Q.shape[1], seed, basis.factor.Q))
 
 
 def _unit_across(basis: Basis, vector: Array) -> Array:
-    for _ in range(2):
-        vector -= matmul(matmul(basis.orthonormal, vector), basis.orthonormal)
+    vector = basis.factor.across(vector)
     return vector / nonzero(norm(vector))

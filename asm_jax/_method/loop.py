@@ -62,11 +62,10 @@ def run_observed(
     limits: Limits,
     record: Record,
     after_step: Callable[[Record, State, State], Record] = lambda record, *_: record,
-    at_end: Callable[[Record, State, Outcome], Record] = lambda record, *_: record,
     steps: Integer | int = 0,
     narrow: Narrow | None = None,
 ) -> tuple[Outcome, Record]:
-    """`run`, with a record that sees the states before and after each step, and each ending."""
+    """`run`, with a record that sees the states before and after each step."""
 
     def running(carry: tuple[State, Record]) -> Array:
         return anywhere(carry[0].running)
@@ -96,7 +95,7 @@ def run_observed(
         # Factors drift only by steps, so `max_steps` bounds the attempts that end that way.
         failures += (~state.diagnostics.drifted).astype(jnp.int32)
         outcome = conclude(source, state, limits)
-        return select(unfinished(carry), (outcome, at_end(record, state, outcome), failures), carry)
+        return select(unfinished(carry), (outcome, record, failures), carry)
 
     def unfinished(carry: tuple[Outcome, Record, Array]) -> Array:
         outcome, _, failures = carry
@@ -116,8 +115,8 @@ def run_observed(
 def begin(source: Source, so_far: Outcome, running: Flag, limits: Limits) -> State:
     start = so_far.mixture._replace(weights=jnp.where(running, so_far.mixture.weights, 0))
     basis, weights = bases.factorise(source, start, limits.capacity)
-    weights = _normalised(weights, source.frame) * basis.vertices.length
-    residual = bases.target(basis, source.frame) - matmul(weights, basis.vertices.row)
+    weights = _normalised(weights, source.frame) * basis.lengths
+    residual = bases.target(basis, source.frame) - matmul(weights, basis.factor.rows)
     no = jnp.bool_(False)
     diagnostics = Diagnostics(no, no, residual[0])
     return State(basis, weights, residual, so_far.steps, running, no, diagnostics)
@@ -142,14 +141,12 @@ def conclude(source: Source, state: State, limits: Limits) -> Outcome:
     and has no vertex beyond it.
     """
     basis, frame, residual = state.basis, source.frame, state.residual
-    vertices = basis.vertices
-    weights = _normalised(state.weights / nonzero(vertices.length), frame)
-    terms = tolerance.magnitude(weights * vertices.length, frame.target)
-    actual = bases.target(basis, frame) - matmul(weights * vertices.length, vertices.row)
+    rows, lengths = basis.factor.rows, basis.lengths
+    weights = _normalised(state.weights / nonzero(lengths), frame)
+    terms = tolerance.magnitude(weights * lengths, frame.target)
+    actual = bases.target(basis, frame) - matmul(weights * lengths, rows)
     defect = norm((actual - residual)[1:]) / nonzero(terms)
-    reduced_costs = tolerance.relative(
-        matmul(vertices.row, residual), vertices.cost, residual, terms
-    )
+    reduced_costs = tolerance.relative(matmul(rows, residual), basis.costs, residual, terms)
     stationarity = jnp.max(jnp.where(basis.held, jnp.abs(reduced_costs), 0))
 
     accepted = max(tolerance.ACCEPTED * tolerance.eps(terms), limits.rtol)
@@ -165,13 +162,10 @@ def conclude(source: Source, state: State, limits: Limits) -> Outcome:
     status = jnp.where(state.steps >= limits.max_steps, Status.MAX_STEPS.value, status)
     status = jnp.where(optimal, Status.SUCCESS.value, status)
 
-    whole = jnp.where(optimal, residual, actual)[1:]
-    residual = whole[: len(frame.target) - 1]
-    # Ridges that belong to single rows stand for coordinates of the caller's problem.
-    seen = whole if frame.root_ridge is not None and frame.root_ridge.ndim else residual
-    residual = jnp.where(tolerance.negligible(seen, terms), 0, residual * frame.unit)
+    residual = jnp.where(optimal, residual, actual)[1 : len(frame.target)]
+    residual = jnp.where(tolerance.negligible(residual, terms), 0, residual * frame.unit)
     # A vertex that has only just entered must survive into the next factorisation.
-    weights = jnp.where(
-        state.diagnostics.drifted & basis.held & (weights == 0), tolerance.eps(terms) ** 3, weights
-    )
-    return Outcome(source.record(Mixture(vertices.label, weights)), residual, status, state.steps)
+    entered = state.diagnostics.drifted & basis.held & (weights == 0)
+    weights = jnp.where(entered, 1 / tolerance.as_infinite(terms), weights)
+    mixture = source.record(Mixture(basis.factor.labels, weights))
+    return Outcome(mixture, residual, status, state.steps)

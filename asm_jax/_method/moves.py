@@ -19,7 +19,7 @@ def project(state: State, frame: Frame) -> tuple[Array, Array, Array]:
     affine, residual, drifted = bases.project(basis, frame, state.weights, state.residual)
     if frame.lift is not None:
         # One vertex is suitable, even if a distant query has drowned its weight in rounding error.
-        affine = jnp.where(basis.held & (total(basis.held) == 1), basis.vertices.length, affine)
+        affine = jnp.where(basis.held & (total(basis.held) == 1), basis.lengths, affine)
     return affine, residual, drifted & state.dropped
 
 
@@ -27,13 +27,13 @@ def most_violating(source: Candidates, state: State) -> tuple[Vertex, Array, Arr
     """The vertex, its violation, and the part of that which rounding cannot explain."""
     basis, frame = state.basis, source.frame
     seen = state.residual[: len(frame.target)]
-    vertex = source.entering(seen, Mixture(basis.vertices.label, state.weights))
+    vertex = source.entering(seen, Mixture(basis.factor.labels, state.weights))
     terms = tolerance.magnitude(state.weights, frame.target)
     violation = tolerance.relative(dot(vertex.row, seen), vertex.cost, state.residual, terms)
     if frame.lift is not None:
         return vertex, violation, violation
     # Rows that cancel leave their rounding error in the reduced cost of any that depends on them.
-    combination = matmul(matmul(basis.orthonormal[:, : len(seen)], vertex.row), basis.transform)
+    combination = matmul(matmul(basis.factor.Q[:, : len(seen)], vertex.row), basis.factor.T)
     return vertex, violation, violation / bases.amplification(frame, combination)
 
 
@@ -55,8 +55,9 @@ def step_back(state: State, affine: PerSlot, far: Scalar, wanted: Flag) -> tuple
         fraction, leaving = take(fractions, slot), wanted & (positions(weights) == slot)
         stepped = jnp.maximum(weights + fraction * (affine - weights), 0)
         stepped = jnp.where(basis.held & ~leaving, stepped, 0)
-        moved = stepped, residual - matmul(stepped - weights, basis.vertices.row), fraction * far
-        return bases.drop(basis, leaving), *select(wanted, moved, (weights, residual, far))
+        moved = stepped, residual - matmul(stepped - weights, basis.factor.rows), fraction * far
+        smaller = basis._replace(factor=basis.factor.without(slot, wanted))
+        return smaller, *select(wanted, moved, (weights, residual, far))
 
     carry = state.basis, state.weights, state.residual, far
     basis, weights, residual, far = when(anywhere(wanted), move, carry)
@@ -75,10 +76,10 @@ def along_ray(
     """
     if vertex.cost is None:
         return affine, jnp.zeros_like(vertex.length)
-    combination, remainder = bases.split(state.basis, vertex.row)
+    combination, remainder = state.basis.factor.split(vertex.row)
     flat = dot(remainder, remainder) <= tolerance.eps(remainder)
     # A vertex whose share is rounding error must not leave: the new one could not replace it.
-    steepness = jnp.sqrt(total(jnp.square(state.basis.transform).T))
+    steepness = jnp.sqrt(total(jnp.square(state.basis.factor.T).T))
     noise = tolerance.ACCEPTED * tolerance.eps(remainder) * steepness
     combination = jnp.where(jnp.abs(combination) > noise, combination, 0)
     far = jnp.where(entering & flat, 2 * vertex.length, 0)
@@ -89,7 +90,11 @@ def enter(
     state: State, frame: Frame, vertex: Vertex, weight: Scalar, wanted: Flag
 ) -> tuple[State, Array]:
     """Add `vertex` to the basis with that `weight`. Also returns whether it could join."""
-    basis = when(anywhere(wanted), lambda x: bases.add(x, frame, vertex, wanted), state.basis)
+
+    def add(basis: Basis) -> Basis:
+        return bases.add(basis, frame, vertex, argmax(~basis.held), wanted)
+
+    basis = when(anywhere(wanted), add, state.basis)
     joined = basis.held & ~state.basis.held
     if vertex.cost is not None:
         weights = jnp.where(joined, weight, state.weights)

@@ -1,6 +1,7 @@
 """A linear minimisation oracle as a source of vertices."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from asm_jax._arrays import length, matmul, nonzero
 from asm_jax._linear import tolerance
 from asm_jax._method import face, loop
 from asm_jax._method.source import Frame, Mixture, Vertex, frame_of, lifted, warm_or_cold
+from asm_jax._problem import Face
 from asm_jax._status import Status
 
 # The rounding errors that an oracle may make in comparing two vertices.
@@ -46,14 +48,8 @@ def unit_direction(direction: Array) -> Array:
     )
 
 
-def solve(
-    query: Array,
-    ask: Callable[[Array], Array],
-    warm: Mixture | None,
-    limits: loop.Limits,
-    whole: bool,
-) -> tuple[face.Solved, Array]:
-    """Project `query`, and on request find its `whole` face. Also returns some vertices seen."""
+def source_of(query: Array, ask: Callable[[Array], Array]) -> tuple[Oracle, Array, Array]:
+    """The source, the label of its centre, and the vertices that were seen on the way."""
     # The origin may be far from both the set and the query, so it only helps to find the set.
     first = ask(unit_direction(-query))
     label = unit_direction(first - query)
@@ -62,12 +58,32 @@ def solve(
     frame = frame_of(query - centre, width / 2)
     finite = jnp.isfinite(width) & jnp.isfinite(frame.unit)
     status = jnp.where(finite, Status.SUCCESS.value, jnp.int32(Status.NONFINITE))
+    return Oracle(frame, status, centre, ask), label, jnp.stack([first, centre, opposite])
+
+
+class Solved(NamedTuple):
+    outcome: loop.Outcome
+    frame: Frame
+    seen: Array  # Three vertices, of which the second is the centre.
+
+
+def solve(
+    query: Array, ask: Callable[[Array], Array], warm: Mixture | None, limits: loop.Limits
+) -> Solved:
+    source, label, seen = source_of(query, ask)
     if warm is not None:
         sound = jnp.abs(length(warm.labels) - 1) < 0.5
         warm = Mixture(jnp.where(sound[:, None], warm.labels, 0), jnp.where(sound, warm.weights, 0))
-    start = warm_or_cold(warm, label, frame, limits.capacity)
-    solved = face.run(Oracle(frame, status, centre, ask), start, limits, whole)
-    return solved, jnp.stack([first, centre, opposite])
+    start = warm_or_cold(warm, label, source.frame, limits.capacity)
+    return Solved(loop.run(source, start, limits), source.frame, seen)
+
+
+def whole_face(solved: Solved, ask: Callable[[Array], Array]) -> tuple[Array, Face]:
+    """The labels of its vertices, and the slots that hold them."""
+    basis, residual, status, _ = solved.outcome
+    source = Oracle(solved.frame, status, solved.seen[1], ask)
+    normal = residual / nonzero(length(residual))
+    return face.around(source, *basis, normal, status == Status.SUCCESS.value)
 
 
 def minimises(furthest: Array, residual: Array, seen: Array) -> Array:

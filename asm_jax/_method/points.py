@@ -8,10 +8,9 @@ from jax import Array
 from asm_jax._arrays import argmax, length, matmul, nonzero, positions, take, total
 from asm_jax._control import varying
 from asm_jax._linear import tolerance
-from asm_jax._method import basis as bases
 from asm_jax._method import loop
 from asm_jax._method.source import Frame, Mixture, Vertex, prepend, usable
-from asm_jax._problem import Answer, Change, Objective, Problem, System
+from asm_jax._problem import Answer, Objective, Problem
 from asm_jax._shapes import Integer, Lifted, PerRow, Points, RowMask, Scalar, Vector
 from asm_jax._status import Status
 
@@ -77,21 +76,21 @@ class PointList(NamedTuple):
 def point_list(problem: Problem) -> PointList:
     """Lift and scale the points."""
     if problem.cone:
-        return _lifted(problem, problem.kept, jnp.int32(0), None)
+        return lifted_list(problem, problem.kept, jnp.int32(0), None)
     # The centre is the best single vertex. No point is over twice as far from it as from the query.
     loss = length(problem.points - problem.target[None])
     if problem.cost is not None:
         loss = loss * loss / 2 + problem.cost
     centre = argmax(jnp.where(problem.kept, -loss, -jnp.inf))
     seen = seen_from(problem, centre, problem.target - take(problem.points, centre))
-    radii, reach = _radii(seen, problem.kept), _with_ridge(seen, length(seen.target))
+    radii, reach = radii_of(seen, problem.kept), _with_ridge(seen, length(seen.target))
     if seen.cost is not None:
         # How far the costs alone would move the point toward each vertex.
         moves = jnp.where(radii > 0, -seen.cost / nonzero(radii), 0)
         # Two such vertices may balance, and must then be told from rows that cancel.
         moves = jnp.where(moves > 0, moves + BALANCE * tolerance.eps(radii) * radii, 0)
         reach = jnp.maximum(reach, jnp.max(moves))
-    return _lifted(seen, problem.kept, centre, _lift(radii, reach))
+    return lifted_list(seen, problem.kept, centre, lift_of(radii, reach))
 
 
 def seen_from(objective: Objective, centre: Integer, query: Vector) -> Objective:
@@ -105,18 +104,18 @@ def _with_ridge(objective: Objective, size: Array) -> Array:
     return size if objective.ridge is None else jnp.hypot(size, jnp.sqrt(objective.ridge))
 
 
-def _radii(objective: Objective, kept: RowMask) -> Array:
+def radii_of(objective: Objective, kept: RowMask) -> Array:
     return jnp.where(kept, _with_ridge(objective, length(objective.points)), 0)
 
 
-def _lift(radii: Array, reach: Scalar) -> Array:
+def lift_of(radii: Array, reach: Scalar) -> Array:
     """The finest scale that matters: a larger lift would make short rows parallel."""
     width = jnp.max(radii)
     lift = jnp.minimum(width, reach)
     return nonzero(jnp.where(lift > 0, lift, jnp.maximum(width, reach)))
 
 
-def _lifted(
+def lifted_list(
     objective: Objective,
     kept: RowMask,
     centre: Integer,
@@ -127,7 +126,7 @@ def _lifted(
     query, ridge, cost = objective.target, objective.ridge, objective.cost
     reach = length(query)
     head = jnp.zeros_like(reach) if lift is None else lift
-    lengths = jnp.hypot(_radii(objective, kept), head)
+    lengths = jnp.hypot(radii_of(objective, kept), head)
     unit = nonzero(jnp.maximum(reach, head)) if unit is None else unit
     frame = Frame(
         target=prepend(jnp.zeros_like(head), query / unit),
@@ -159,37 +158,3 @@ def answer_of(problem: Problem, source: PointList, outcome: loop.Outcome) -> Ans
     (_, weights), residual, status, steps = outcome
     point = None if problem.query is None else matmul(weights, problem.points)
     return Answer(weights, point, residual, source.frame.unit, status, steps)
-
-
-def face_list(
-    objective: Objective, kept: RowMask, centre: Integer, lift: Scalar | None
-) -> PointList:
-    """Unit rows for the directions within a face, seen from its vertex `centre`.
-
-    The lift is at most `lift`, or without one the distance to the nearest vertex.
-    """
-    one = jnp.ones((), objective.points.dtype)
-    if objective.cone:
-        return _lifted(objective, kept, centre, None, one)
-    seen = seen_from(objective, centre, objective.target)
-    radii = _radii(seen, kept)
-    lift = jnp.min(jnp.where(radii > 0, radii, jnp.max(radii))) if lift is None else lift
-    return _lifted(seen, kept, centre, _lift(radii, lift), one)
-
-
-def solve_system(system: System, capacity: int) -> Change:
-    """Step 1 of the method, once: a projection onto the directions within the face."""
-    kept = system.kept
-    source = face_list(system, kept, argmax(system.base), None)
-    basis, weights = bases.factorise(
-        source, Mixture(positions(kept), system.base), capacity, len(kept)
-    )
-    goal = bases.target(basis, source.frame)
-    weights, residual, _ = bases.project(basis, source.frame, jnp.zeros_like(weights), goal)
-    change = source.record(Mixture(basis.vertices.label, weights / nonzero(basis.vertices.length)))
-    # A point that depends on the others to rounding error adds nothing to the face. One that found
-    # no slot might have.
-    roomy = system.ridge is None and capacity >= system.full_face
-    cut_short = jnp.all(basis.held) & (total(kept) > capacity) & (not roomy)
-    status = jnp.where(cut_short, Status.CAPACITY.value, source.status)
-    return Change(change.weights, residual[1 : len(source.frame.target)], status)

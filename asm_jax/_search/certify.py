@@ -12,7 +12,7 @@ from asm_jax._problem import Answer, Change, Problem, System
 from asm_jax._search.gram import Quadratic
 from asm_jax._search.tableau import Tableau
 from asm_jax._shapes import Flag, Integer, PerRow, RowMask, Scalar, Vector
-from asm_jax._status import Status
+from asm_jax._status import Status, demoted
 
 # Each multiplies the error by about eps × condition². If this many are too few, so are more.
 REFINEMENTS = 4
@@ -53,7 +53,7 @@ def certify(
         ((weights > 0) == tableau.basis) & (form.kept | ~tableau.basis)
     )
     # Below this size the squares and products of the test would have vanished.
-    smallest = float(jnp.finfo(terms.dtype).tiny) / eps**3
+    smallest = float(jnp.finfo(terms.dtype).tiny) * tolerance.as_infinite(terms)
     optimal &= terms * terms >= smallest
     if problem.cone:
         # Only the method can tell rows that nearly cancel from rows that do.
@@ -64,17 +64,14 @@ def certify(
     if problem.ridge is not None:
         optimal &= jnp.all(problem.ridge >= 0)
     residual = jnp.where(found.vanished, 0, found.residual)
-    return Answer(weights, found.point, residual, nonzero(form.reach), _status(optimal), steps)
+    status = demoted(jnp.int32(Status.SUCCESS), optimal)
+    return Answer(weights, found.point, residual, nonzero(form.reach), status, steps)
 
 
 def certify_change(system: System, form: Quadratic, tableau: Tableau, rtol: float) -> Change:
     """Likewise for a linear system, whose only condition is stationarity on its face."""
     found = _refined(system, form, tableau, system.kept, system.base, None, rtol)
-    return Change(found.weights, found.residual, _status(found.stationary))
-
-
-def _status(passed: Array) -> Array:
-    return jnp.where(passed, Status.SUCCESS.value, jnp.int32(Status.INACCURATE))
+    return Change(found.weights, found.residual, total(system.kept), found.stationary)
 
 
 def _refined(
@@ -123,7 +120,7 @@ def _refined(
 
         # A reduced cost is uncertain by what the next correction could add, if that is negligible.
         move = jnp.sqrt(jnp.abs(dot(change, jnp.where(face, reduced_costs, 0))))
-        settled = (move <= SETTLED * eps * terms) & (move <= eps**0.5 * distance)
+        settled = (move <= SETTLED * eps * terms) & (move <= tolerance.half_digits(move) * distance)
         uncertainty = jnp.where(settled, move, 0) * (radii + dot(inside, radii))
         unseen = uncertainty
         if objective.ridge is not None:

@@ -1,4 +1,4 @@
-"""Pivoting the basis by running the method on the Gram matrix's tableau."""
+"""Guess the basis by running the method on the Gram matrix's tableau."""
 
 from collections.abc import Callable
 from functools import partial
@@ -24,10 +24,6 @@ SMALLEST_PIVOT = 64
 # A pivot on a squared height below this share of the vertex's scale magnifies the tableau's errors.
 # A long crash that took many would lose its way, so there such a vertex has room made for it first.
 THIN = 1e-3
-
-# Beside a ridge of fewer rounding errors than this, a face of many vertices is found too slowly:
-# the way there is through thin simplices, whose errors outgrow the ridge.
-SMALL_RIDGE = 32768
 
 # The kinds of pivot, the most urgent last, and where they stand in a choice's bits.
 _ADD, _DROP, _LOAD = 1, 2, 3
@@ -70,17 +66,13 @@ def for_points(
     wrap: Wrap,
 ) -> Pivoting:
     """Load a warm start's vertices, then add and drop until the Gram matrix sees no violation."""
-    zero = jnp.int32(0)
-
-    def start(form: Quadratic, weights: PerRow | None, steps: Integer) -> Pivoting:
-        tableau, waiting = first_tableau(problem, form, layout), None
-        if weights is not None or layout.flush:
-            waiting = form.kept & False if weights is None else weights > 0
-        weights = None if warm_start is None or weights is None else usable(weights) * tableau.scale
-        return varying(Pivoting(tableau, weights, waiting, zero, steps), (problem, form))
-
+    zero, tableau = jnp.int32(0), first_tableau(problem, form, layout)
+    weights, waiting = None, form.kept & False if layout.flush else None
+    if warm_start is not None:
+        weights, waiting = usable(warm_start) * tableau.scale, warm_start > 0
+    start = varying(Pivoting(tableau, weights, waiting, zero, zero), (problem, form))
     if not layout.flush:
-        return _pivoted(_Rules(max_steps), layout, wrap, form, start(form, warm_start, zero))
+        return _pivoted(_Rules(max_steps), layout, wrap, form, start)
 
     # A vertex that enters on noise costs a few steps. One that is missed costs the method a
     # factorisation of the whole basis, which for a large problem is far more.
@@ -93,24 +85,7 @@ def for_points(
         state = _pivoted(rules, layout, wrap, form, state)
         return state._replace(tableau=_refreshed(problem, form, state.tableau))
 
-    if problem.ridge is None:
-        return lax.fori_loop(0, 2, settle, start(form, warm_start, zero))
-
-    # Under a small ridge two turns come first. Turn −2 finds the face of a larger ridge, which is
-    # nearly the answer's. Turn −1 has no steps left, so it only loads that face. Four more
-    # come last, because each then removes less of the tableau's error.
-    def take_turn(turn: Array, state: Pivoting) -> Pivoting:
-        loading, spent = turn == -1, zero + max_steps
-        ready = when(loading, lambda x: start(form, x.tableau.weights, spent), state)
-        found = settle(turn, ready)
-        return found._replace(steps=jnp.where(loading, state.steps, found.steps))
-
-    least = SMALL_RIDGE * tolerance.eps(form.linear) * 2 * take(form.diagonal, form.centre)
-    cold = warm_start is None or ~jnp.any(warm_start > 0)
-    rise = jnp.where(cold & (problem.ridge > 0), jnp.maximum(least - problem.ridge, 0), 0)
-    small = anywhere(jnp.any(rise > 0)).astype(jnp.int32)
-    first = start(form.ridged(rise), warm_start, zero)
-    return lax.fori_loop(-2 * small, 2 + 4 * small, take_turn, first)
+    return lax.fori_loop(0, 2, settle, start)
 
 
 def for_rows(
@@ -232,7 +207,7 @@ def _replaced(state: Pivoting, index: Integer) -> Array:
     shares, eps = take(updates.columns, updates.filled - 1), tolerance.eps(values)
     if state.two_sided is not None and (signs := state.two_sided.signs) is not None:
         values, shares = values * signs, shares * signs * take(signs, index)
-    shares = jnp.where(shares > eps**0.5 * scale, shares, 0)
+    shares = jnp.where(shares > tolerance.half_digits(shares) * scale, shares, 0)
     ends = take(_independent(state.tableau), index)
     far = jnp.where(ends, take(values, index) / nonzero(take(diagonal, index)), 1 / eps)
     fractions = ratios(values, values - far * shares)

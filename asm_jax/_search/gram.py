@@ -66,12 +66,6 @@ class Quadratic(NamedTuple):
     central: Array  # Its row of the matrix.
     reach: Scalar  # The distance from it, or from the apex of a cone, to the query.
 
-    def ridged(self, rise: Array) -> "Quadratic":
-        """With its ridge raised by that much."""
-        assert self.gram.ridge is not None
-        gram = self.gram._replace(ridge=self.gram.ridge + rise)
-        return self._replace(gram=gram, diagonal=gram.diagonal(), central=gram.row(self.centre))
-
     def radii(self, cone: bool) -> Array:
         """The vertices' distances from the centre, or from the apex of a cone."""
         if cone:

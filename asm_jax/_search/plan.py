@@ -34,6 +34,12 @@ GRAM_ROWS = 2048
 # matrix, and products with the points are most of its work.
 LONG_ROWS = 4
 
+# With this many queries for each vertex, such a hull repays the factorisation that finds its span.
+SPAN_SHARERS = 2
+
+# A hull's crash seldom fails, so its fallback is given room for no more numbers than this.
+FALLBACK_NUMBERS = 2**24
+
 # Up to this many vertices, a kernel makes a Gram matrix faster than a batched product does.
 FEW_VERTICES = 32
 
@@ -62,6 +68,8 @@ class Crash(NamedTuple):
     layout: Layout
     # Flushes are matrix products, so only the pivots between them can go into a kernel.
     pivots_in_kernel: bool = False
+    in_span: bool = False  # Whether a shared hull is solved in the coordinates of its span.
+    float64: bool = False  # Whether it computes in float64, whatever the data's dtype.
 
 
 class Plan(NamedTuple):
@@ -84,11 +92,14 @@ def for_points(sizes: Sizes, machine: Machine, linear: bool = False) -> Plan:
     ratio = LARGE_CRASH_RATIO if large else CRASH_RATIO
     if capacity_limited or not (may_crash and 1 < m <= ratio * slots):
         return Plan(method)
-    strided = not machine.at_once(batch)
+    strided, fallback = not machine.at_once(batch), for_method(sizes, machine, FALLBACK_NUMBERS)
     if large and not shared:
-        crash = Crash("ahead", Layout(FLUSHED_ROOM, True, strided), machine.has_kernel(m))
+        # The way to a large face is through thin simplices. In float32, their errors would outgrow
+        # a small ridge.
+        layout = Layout(FLUSHED_ROOM, True, strided)
+        crash = Crash("ahead", layout, machine.has_kernel(m), float64=ridge)
         first = Pass(chunk=1) if crash.pivots_in_kernel else machine.in_lock_step(m * (3 * m + n))
-        return Plan(first, crash, method)
+        return Plan(first, crash, fallback)
 
     # A crash seldom needs more pivots than this, and a longer file takes longer to clear.
     entries, long_rows = slots if linear else min(5 * m // 4, 2 * slots), n > LONG_ROWS * m
@@ -97,7 +108,9 @@ def for_points(sizes: Sizes, machine: Machine, linear: bool = False) -> Plan:
     if min(first.chunk or batch, batch) * entries * m > ETA_NUMBERS:
         entries = min(entries, 5 * slots // 4)
     layout, gram = Layout(STRIDE * (entries // STRIDE + 2), False, strided), "ahead"
-    if not machine.has_kernel(max(m, n)):
+    # An accelerator would wait for the span's loops, which take several tests for each vertex.
+    in_span = shared and long_rows and strided and sharers >= SPAN_SHARERS * m
+    if not machine.has_kernel(m if in_span else max(m, n)):
         gram = "shared" if shared else "ahead"
     elif shared:  # A chunk is one hull's queries, so that the kernel never copies the hull.
         first, gram = Pass(True, sharers), "shared"
@@ -105,7 +118,7 @@ def for_points(sizes: Sizes, machine: Machine, linear: bool = False) -> Plan:
         first = Pass(True, max(1, CPU_CHUNK // (m * (m + n))))
     else:
         first, gram = Pass(True), "turn" if long_rows else "on demand"
-    return Plan(first, Crash(gram, layout), method)
+    return Plan(first, Crash(gram, layout, in_span=in_span), fallback)
 
 
 def for_program(sizes: Sizes, equalities: int, machine: Machine) -> Plan:
@@ -136,7 +149,11 @@ def for_rounds(sizes: Sizes, equalities: int, machine: Machine) -> Pass:
     return for_method(sizes._replace(m=sizes.m + 2 * sizes.n + equalities, ridge=True), machine)
 
 
-def for_method(sizes: Sizes, machine: Machine) -> Pass:
+def for_method(sizes: Sizes, machine: Machine, room: int | None = None) -> Pass:
     m, n, slots = sizes[:3]
     width = n + slots if sizes.ridge else n
-    return machine.best(max(m, 1 + n + slots), 2 * m * n + slots * (2 * width + slots))
+    numbers = 2 * m * n + slots * (2 * width + slots)
+    how = machine.best(max(m, 1 + n + slots), numbers)
+    if room is None or how.chunk is None or machine.devices > 1:
+        return how
+    return Pass(chunk=min(how.chunk, max(1, room // numbers)))

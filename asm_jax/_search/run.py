@@ -1,146 +1,154 @@
 """Solve one problem, or under `vmap` its whole batch, by the plan for it. It has no derivative."""
 
-import dataclasses
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from asm_jax._arrays import argmax, length, matmul, take
+from asm_jax._arrays import matmul, narrowed, peak, widened
 from asm_jax._batching.collect import Batch
-from asm_jax._batching.dispatch import dispatch
+from asm_jax._batching.dispatch import dispatch, in_lock_step
 from asm_jax._batching.kernel import one_by_one
-from asm_jax._batching.schedule import Machine, Pass, Stage, run, traced_once
+from asm_jax._batching.schedule import Attempt, Machine, Pass, Stage, run, traced_once
 from asm_jax._linear.cholesky import with_own_factor
 from asm_jax._linear.wide import gram_of
-from asm_jax._method import points, pricing, ties
+from asm_jax._method import points, pricing, system
 from asm_jax._method.loop import Limits
-from asm_jax._problem import Answer, Change, Face, Problem, System, Ties
-from asm_jax._search import crash, plan
+from asm_jax._method.ties import screened
+from asm_jax._problem import Answer, Change, Problem, System, Ties
+from asm_jax._search import crash, plan, shared
 from asm_jax._search.certify import certify, certify_change
 from asm_jax._search.gram import quadratic
 from asm_jax._search.plan import Crash, Sizes
-from asm_jax._status import demoted
+from asm_jax._shapes import RowMask
+from asm_jax._status import Status, demoted
 
 # A crash that takes more pivots than this for each slot has lost its way. Flat hulls need about 8.
 PIVOTS = 12
 
-Given = tuple[Problem | System, Array | None]  # With a warm start.
+# With a problem's warm start, or the ties of a system's face.
+Given = tuple[Problem | System, Any]
 
 
 class _Prepared(NamedTuple):
     objective: Problem | System
-    warm_start: Array | None
+    hint: Any
     gram: Array | None = None
-    origin: Array | None = None  # What has been subtracted from the points, but not from the query.
-    linear: Array | None = None  # The points' products with the query, both less that.
+    linear: Array | None = None  # The points' products with the query.
 
 
 def search(problem: Problem, warm_start: Array | None, limits: Limits) -> Answer:
     weights, vector, count = problem.points[:, 0], problem.points[0], jnp.int32(0)
     point = None if problem.query is None else vector
     like = Answer(weights, point, vector, vector[0], count, count)
-    return dispatch(partial(_run_points, limits), (problem, warm_start), like, limits.batch_size)
+    return _dispatch((problem, warm_start), like, limits)
 
 
-def solve_system(system: System, limits: Limits) -> Change:
-    """Solve the linear system of one face."""
-    like = Change(system.base, system.target, jnp.int32(0))
-    return dispatch(partial(_run_points, limits), (system, None), like, limits.batch_size)
+def ties_of(problem: Problem, answer: Answer) -> Ties:
+    return Ties(in_lock_step(screened, (problem, answer)), answer.residual, answer.unit)
 
 
-def whole_face(solved: Ties, limits: Limits) -> Face:
-    """The face of a list of points. Only the problems that may have ties are looked into."""
-    m, n = solved.problem.points.shape
+def solve_system(linear: System, ties: Ties | None, limits: Limits) -> Change:
+    """Solve the linear system of one face, which any `ties` may enlarge."""
+    like = Change(linear.base, linear.target, jnp.int32(0), jnp.bool_(True))
+    return _dispatch((linear, ties), like, limits)
 
-    def run_faces(batch: Batch, machine: Machine) -> Face:
+
+def whole_face(problem: Problem, answer: Answer, limits: Limits) -> RowMask:
+    """The points that span the answer's face, for a caller with a system of its own."""
+    m, n = problem.points.shape
+
+    def run_faces(batch: Batch, machine: Machine) -> RowMask:
         how = plan.for_method(Sizes(m, n, min(m, n + 1)), machine)
-        screen = Stage(Pass(), traced_once(ties.screened))
-        return run(batch, machine, screen, Stage(how, traced_once(_whole_face)))
+        return run(batch, machine, Stage(how, traced_once(_whole_face)))
 
-    return dispatch(run_faces, solved, Face(solved.weights > 0, jnp.int32(0)), limits.batch_size)
+    return dispatch(run_faces, (problem, answer), problem.kept, limits.batch_size)
 
 
-def sizes_of(batch: Batch, rows: Array, ridge: bool, limits: Limits) -> Sizes:
-    m, n = rows.shape[-2:]
-    counts = limits.capacity, batch.size, batch.sharers(rows)
-    return Sizes(m, n, *counts, ridge, limits.capacity_limited, limits.crash)
+def _dispatch(given: Given, like: Any, limits: Limits) -> Any:
+    ridged = given[0].ridge is not None
+    return dispatch(partial(_run_points, limits), given, like, limits.batch_size, x64=ridged)
 
 
 def _run_points(limits: Limits, batch: Batch, machine: Machine) -> Answer | Change:
     objective = batch.problems[0]
-    sizes = sizes_of(batch, objective.points, objective.ridge is not None, limits)
+    counts = limits.capacity, batch.size, batch.sharers(objective.points)
+    ridged, (m, n) = objective.ridge is not None, objective.points.shape[-2:]
+    sizes = Sizes(m, n, *counts, ridged, limits.capacity_limited, limits.crash)
     first, start, fallback, priced = plan.for_points(sizes, machine, isinstance(objective, System))
     if priced is not None:
-        stage = Stage(first, traced_once(_priced, limits, priced))
-    elif start is None:
-        stage = Stage(first, traced_once(_method, limits))
-        limits = limits._replace(capacity=max(sizes.slots, min(sizes.m, objective.full_face)))
+        return run(batch, machine, Stage(first, traced_once(_priced, limits, priced)))
+    if fallback is None:
+        return run(batch, machine, Stage(first, traced_once(_method, limits)))
+    if start is None:
+        stage = Stage(first, traced_once(_in_few_slots, limits))
+        limits = limits._replace(capacity=max(sizes.slots, min(m, objective.full_face)))
     else:
-        prepare = partial(_prepared, start, machine.has_kernel(sizes.m) and not start.layout.flush)
-        stage = Stage(first, traced_once(_crashed, limits, start), prepare)
-    return run(batch, machine, stage, fallback and Stage(fallback, traced_once(_finish, limits)))
+        kernel = machine.has_kernel(m) and not start.layout.flush
+        stage = Stage(Pass(chunk=first.chunk), partial(_by_crash, limits, first, start, kernel))
+    return run(batch, machine, stage, Stage(fallback, traced_once(_finish, limits)))
 
 
-def _prepared(start: Crash, kernel: bool, given: Given) -> _Prepared:
-    (objective, warm_start), rows, origin = given, given[0].points, None
+def _by_crash(limits: Limits, how: Pass, start: Crash, kernel: bool, given: Given) -> Attempt:
+    """Products of matrices come before the crash and after it, where they serve a whole chunk."""
+    crashed, dtype = Stage(how, traced_once(_crashed, limits, start)), given[0].points.dtype
+    objective, hint = widened(given) if start.float64 else given
+
+    def with_products(objective: Problem | System) -> Attempt:
+        rows, query = objective.points, objective.query
+        linear = matmul(rows, query) if start.gram == "shared" and query is not None else None
+        return crashed(_Prepared(objective, hint, gram_of(rows, rows.dtype, kernel), linear))
+
     if start.gram in ("on demand", "turn"):
-        return _Prepared(objective, warm_start)
-    if start.gram == "shared" and not objective.cone and objective.query is not None:
-        # A Gram matrix about a distant origin has lost the differences between the points. Zero
-        # rows may be masked ones, so they get no say.
-        lengths = length(rows)
-        origin = take(rows, argmax(lengths))
-        near = (2 * length(rows - origin[None]) <= lengths) | (lengths == 0)
-        origin = jnp.where(jnp.all(near), origin, 0)
-        rows -= origin[None]
-    objective, linear = dataclasses.replace(objective, points=rows), None
-    if start.gram == "shared" and objective.query is not None:
-        # Outside a kernel, this is one product of matrices for all the queries.
-        linear = matmul(rows, objective.query if origin is None else objective.query - origin)
-    return _Prepared(objective, warm_start, gram_of(rows, rows.dtype, kernel), origin, linear)
+        return crashed(_Prepared(objective, hint))
+    if start.gram == "shared":
+        solve = partial(shared.in_span, with_products) if start.in_span else with_products
+        return shared.centred(solve, objective)
+    if not start.float64:
+        return with_products(objective)
+    found, done = narrowed(with_products(objective), dtype)
+    return Attempt(found, done & jnp.isfinite(peak(found.weights) + peak(found.residual)))
 
 
-def _crashed(limits: Limits, start: Crash, given: _Prepared) -> Answer | Change:
-    objective, warm_start, gram, origin, linear = given
-    query, rtol = objective.target, limits.rtol
-    if origin is not None and isinstance(objective, Problem):
-        objective = dataclasses.replace(objective, query=query - origin)
+def _crashed(limits: Limits, start: Crash, given: _Prepared) -> Attempt:
+    objective, hint, gram, linear = given
     if start.gram == "turn":
-        gram = gram_of(objective.points, query.dtype, False)
-    form = quadratic(objective, gram, linear)
+        gram = gram_of(objective.points, objective.points.dtype, False)
+    form, rtol = quadratic(objective, gram, linear), limits.rtol
     wrap = one_by_one if start.pivots_in_kernel else lambda pivots: pivots
-    if isinstance(objective, System):
-        found = certify_change(
-            objective, form, crash.loaded(objective, form, start.layout, wrap), rtol
-        )
-    else:
-        max_steps = min(limits.max_steps, PIVOTS * limits.capacity)
-        basis = crash.for_points(objective, warm_start, form, max_steps, start.layout, wrap)
-        found = certify(objective, form, basis.tableau, basis.steps, rtol)
-        if origin is not None and found.point is not None:
-            # Near a zero row that is kept, the shift would have rounded the query too coarsely.
-            square = matmul(origin, origin)
-            coarse = (square > 0) & jnp.any(form.kept & (2 * form.diagonal > square))
-            point = jnp.where(jnp.all(found.residual == 0), query, found.point + origin)
-            found = found._replace(point=point, status=demoted(found.status, ~coarse))
     fits = objective.factored and objective.factored.fits
-    return found if fits is None else found._replace(status=demoted(found.status, fits))
+    fits = jnp.bool_(True) if fits is None else fits
+    if isinstance(objective, System):
+        tableau = crash.loaded(objective, form, start.layout, wrap)
+        change = certify_change(objective, form, tableau, rtol)
+        return Attempt(change, change.found & fits & (hint is None or ~jnp.any(hint.suspects)))
+    max_steps = min(limits.max_steps, PIVOTS * limits.capacity)
+    basis = crash.for_points(objective, hint, form, max_steps, start.layout, wrap)
+    answer = certify(objective, form, basis.tableau, basis.steps, rtol)
+    return Attempt(answer, (answer.status == Status.SUCCESS.value) & fits)
 
 
 def _method(limits: Limits, given: Given, steps: Array | int = 0) -> Answer | Change:
-    (objective, fits), warm_start = with_own_factor(given[0]), given[1]
+    (objective, fits), hint = with_own_factor(given[0]), given[1]
     if isinstance(objective, System):
-        return points.solve_system(objective, limits.capacity)
-    answer = points.solve(objective, warm_start, limits, steps)
+        return system.solve(objective, hint, limits.capacity)
+    answer = points.solve(objective, hint, limits, steps)
     return answer._replace(status=demoted(answer.status, fits))
 
 
-def _finish(limits: Limits, failure: tuple[Given, Answer | Change]) -> Answer | Change:
-    (objective, _), failed = failure
-    steps = failed.steps if isinstance(failed, Answer) else 0
-    return _method(limits, (objective, failed.weights), steps)
+def _in_few_slots(limits: Limits, given: Given) -> Attempt:
+    change = _method(limits, given)
+    assert isinstance(change, Change)
+    return Attempt(change, change.found)
+
+
+def _finish(limits: Limits, unfinished: tuple[Given, Answer | Change]) -> Answer | Change:
+    """The method, which starts a problem from the crash's weights."""
+    given, failed = unfinished
+    if isinstance(failed, Change):
+        return _method(limits, given)
+    return _method(limits, (given[0], failed.weights), failed.steps)
 
 
 def _priced(limits: Limits, size: int, given: tuple[Problem, Array | None]) -> Answer:
@@ -149,6 +157,7 @@ def _priced(limits: Limits, size: int, given: tuple[Problem, Array | None]) -> A
     return answer._replace(status=demoted(answer.status, fits))
 
 
-def _whole_face(failure: tuple[Ties, Face]) -> Face:
-    solved, suspects = failure
-    return ties.whole_face(solved._replace(problem=with_own_factor(solved.problem)[0]), suspects)
+def _whole_face(solved: tuple[Problem, Answer]) -> RowMask:
+    problem, answer = solved
+    ties = Ties(screened(solved), answer.residual, answer.unit)
+    return system.whole_face(problem, answer.weights, ties)

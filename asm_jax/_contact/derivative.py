@@ -1,0 +1,96 @@
+"""The answer for two hulls, as a function of their vertices.
+
+By the envelope theorem, the distance moves by normal · (weights_b @ db − weights_a @ da), on either
+side of contact. That needs no face and no system. The weights, the points and the normal move as
+those of the nearest point of the face's differences do, and so give the second derivatives.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from asm_jax._arrays import dot, matmul, positions, total
+from asm_jax._contact.pairs import Contact, Hull
+from asm_jax._contact.run import Hulls, with_whole_face
+from asm_jax._control import varying
+from asm_jax._derivative import differentiable, is_solved, nan_if_used, smooth_norm
+from asm_jax._implicit import Differential, carrying, deferred, with_rule
+from asm_jax._method.loop import Limits
+from asm_jax._problem import Answer, Problem
+from asm_jax._shapes import PerRow, PerSlot, Scalar, Vector
+from asm_jax._status import Status
+
+Solved = tuple[Hulls, Contact]
+
+
+class Witnesses(NamedTuple):
+    """They are 0 where there was nothing to solve."""
+
+    point_a: Vector
+    point_b: Vector
+    weights_a: PerRow
+    weights_b: PerRow
+    normal: Vector
+
+
+def witnesses(solved: Solved, limits: Limits) -> Witnesses:
+    hulls, contact = lax.stop_gradient(solved)
+    valid = is_solved(contact.status)
+    weights, normal = (jnp.where(valid, x, 0) for x in (contact.basis.weights, contact.normal))
+    known = _witnesses(hulls, contact, weights, normal)
+    return deferred(known, partial(_on_face, limits), solved)
+
+
+def distance(solved: Solved, limits: Limits) -> Scalar:
+    def rule(known: Scalar, solved: Solved, along: Differential) -> tuple[Scalar, Scalar]:
+        *_, weights_a, weights_b, normal = witnesses(solved, limits)
+
+        def separation(moved: Solved) -> Scalar:
+            a, b = moved[0]
+            return dot(normal, matmul(weights_b, b.rows) - matmul(weights_a, a.rows))
+
+        value, failed = distance(solved, limits), solved[1].status == Status.NONFINITE.value
+        return value, nan_if_used(failed, varying(along(separation), value))
+
+    return with_rule(jnp.where(is_solved(solved[1].status), solved[1].distance, 0), solved, rule)
+
+
+def _on_face(limits: Limits, solved: Solved) -> Witnesses:
+    hulls, contact = solved[0], with_whole_face(*solved, limits)
+    (_, weights), face, normal, distance, unit, status, steps = contact
+    differences = jnp.subtract(*(_face_rows(hulls, contact, side) for side in (0, 1)))
+
+    def nearest(query: Vector | None, residual: Vector) -> tuple[PerSlot, Vector]:
+        answer = Answer(weights, None, residual, unit, status, steps)
+        problem = Problem(differences, query, mask=face.mask)
+        moving = differentiable(problem, answer, limits, "forward", face=face)
+        return moving.weights, carrying(residual, -moving.point)
+
+    # A facet's normal is the same from any query, and its derivatives are best taken from one that
+    # stands well clear. Hulls that touch on a smaller face are at a kink, where that is one piece.
+    clear = contact.meeting | (total(face.mask) >= len(normal))
+    shift = jnp.where(clear, jnp.maximum(unit - distance, 0), 0)
+    valid = is_solved(status)
+    shift, normal, distance = (jnp.where(valid, x, 0) for x in (shift, normal, distance))
+    turning = smooth_norm(nearest(shift * normal, (shift + distance) * normal)[1])[1]
+    # On either side of contact, the points are the origin's foot on the face's affine hull.
+    return _witnesses(hulls, contact, nearest(None, distance * normal)[0], turning)
+
+
+def _witnesses(hulls: Hulls, contact: Contact, weights: PerSlot, normal: Vector) -> Witnesses:
+    def spread(labels: Array, hull: Hull) -> PerRow:
+        shares = jnp.where(positions(hull.points)[None] == labels[:, None], weights[:, None], 0)
+        return jnp.sum(shares, 0)
+
+    point_a, point_b = (matmul(weights, _face_rows(hulls, contact, side)) for side in (0, 1))
+    weights_a, weights_b = (spread(contact.basis.labels[:, i], x) for i, x in enumerate(hulls))
+    return Witnesses(point_a, point_b, weights_a, weights_b, normal)
+
+
+def _face_rows(hulls: Hulls, contact: Contact, side: int) -> Array:
+    """For each slot, its vertex of the hull on that `side`."""
+    held, labels = contact.face.mask, contact.basis.labels[:, side]
+    # An explicit mesh cannot gather from a shared hull unless that is typed as part of the batch.
+    return jnp.where(held[:, None], varying(hulls[side].points, held)[labels], 0)

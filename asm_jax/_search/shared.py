@@ -1,0 +1,60 @@
+"""Better coordinates for a hull that many queries share. Under `vmap`, they are found once."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax.numpy as jnp
+
+from asm_jax._arrays import argmax, dot, length, matmul, take
+from asm_jax._batching.schedule import Attempt
+from asm_jax._linear import tolerance
+from asm_jax._linear.qr import spanning_any
+from asm_jax._problem import Answer, Problem, System
+
+Solve = Callable[[Problem | System], Attempt]
+
+
+def centred(solve: Solve, objective: Problem | System) -> Attempt:
+    """Solve about a vertex, if the hull is far from the origin.
+
+    A Gram matrix about a distant origin has lost the differences between the points.
+    """
+    rows, query = objective.points, objective.query
+    if objective.cone or query is None:
+        return solve(objective)
+    lengths = length(rows)
+    origin = take(rows, argmax(lengths))
+    # Zero rows may be masked ones, so they get no say.
+    near = (2 * length(rows - origin[None]) <= lengths) | (lengths == 0)
+    origin = jnp.where(jnp.all(near), origin, 0)
+    objective = dataclasses.replace(objective, points=rows - origin[None])
+    if isinstance(objective, System):  # Its weights sum to 0, so no origin enters.
+        return solve(objective)
+    answer, done = solve(dataclasses.replace(objective, query=query - origin))
+    # Near a zero row that is kept, the shift would have rounded the query too coarsely.
+    coarse = jnp.any(origin != 0) & jnp.any(objective.kept & (lengths == 0))
+    return Attempt(answer._replace(point=answer.point + origin), done & ~coarse)
+
+
+def in_span(solve: Solve, objective: Problem | System) -> Attempt:
+    """Solve in orthonormal coordinates of the points' span, which has m dimensions and not n.
+
+    With Q for those axes, the points and the query become points @ Qᵀ and Q @ query. The rest of
+    the query is orthogonal to every point, so it only adds to the residual. The change of axes
+    moves each point by a few rounding errors of its own length.
+    """
+    rows, query, eps = objective.points, objective.target, tolerance.eps(objective.points)
+    # An axis that is mere rounding error does no harm, so only a row with no height is left out.
+    Q = spanning_any(rows, eps * eps)[0].Q
+    along = matmul(Q, query)
+    found, done = solve(dataclasses.replace(objective, points=matmul(rows, Q.T), query=along))
+    # Gram–Schmidt's second pass makes the rest orthogonal to its own rounding error.
+    rest = query - matmul(along, Q)
+    residual = rest + matmul(found.residual - matmul(Q, rest), Q)
+    if not isinstance(found, Answer):
+        return Attempt(found._replace(residual=residual), done)
+    distance, terms = length(residual), dot(found.weights, length(rows)) + found.unit
+    residual = jnp.where(distance <= tolerance.NEGLIGIBLE * eps * terms, 0, residual)
+    point = None if objective.query is None else matmul(found.weights, rows)
+    unit = jnp.maximum(found.unit, distance)
+    return Attempt(found._replace(point=point, residual=residual, unit=unit), done)
