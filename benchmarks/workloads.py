@@ -65,6 +65,14 @@ def unmix(seed: int) -> Problems:
     return Problems(points, mixtures + 0.05 * rng.standard_normal(mixtures.shape))
 
 
+def head(seed: int) -> Problems:
+    """Five-shot classes of long embeddings, as `NearestHullHead` gets them."""
+    rng = np.random.default_rng(seed)
+    centres = 0.3 * rng.standard_normal((5, 1, 1600))
+    queries = centres[np.arange(300) % 5] + rng.standard_normal((300, 1, 1600))
+    return Problems(centres + rng.standard_normal((5, 5, 1600)), queries)
+
+
 def digits(seed: int) -> Problems:
     """The seed is how many images are moved to the end."""
     images, labels = (np.roll(x, -seed, 0) for x in load_digits(return_X_y=True))
@@ -101,12 +109,13 @@ def humanoid(seed: int) -> Programs:
 WORKLOADS = {
     "tetra": Workload(partial(gaussian, 16384, 4, 3, 1.5), (10, 22, 2.5), 50, (256,)),
     "cloud": Workload(partial(gaussian, 4096, 32, 3, 1.5), (4, 8, 1), 20, (128,)),
-    "fewshot": Workload(partial(gaussian, 1024, 16, 64, 0.3), (2, 4, 1.1), 10, (128,)),
-    "mid": Workload(partial(gaussian, 256, 64, 32, 0.3), (2.5, 5, 0.8), 10, (128,)),
+    "fewshot": Workload(partial(gaussian, 1024, 16, 64, 0.3), (2.5, 4, 1.1), 10, (128,)),
+    "mid": Workload(partial(gaussian, 256, 64, 32, 0.3), (3, 5, 0.8), 10, (128,)),
     "big": Workload(partial(gaussian, 32, 128, 256, 0.3), (2.3, 4.5, 1.2), 10, (8,)),
-    "unmix": Workload(unmix, (1.4, 2.5, 1), 10, (1024,)),
+    "unmix": Workload(unmix, (1.6, 2.5, 1), 10, (1024,)),
+    "head": Workload(head, (1.6, 2.5, 1), 10, (300,)),
     "digits": Workload(digits, (1, 2), 10, (200,)),
-    "wide": Workload(partial(gaussian, 1, 10, 10**6, 0.3), (0.8,), 2),
+    "wide": Workload(partial(gaussian, 1, 10, 10**6, 0.3), (1,), 2),
     "tall": Workload(partial(gaussian, 1, 10**5, 50, 1.0), (2.3,), 10),
     "hard": Workload(partial(nurminskii, 600, 200), (1,), 5, draws=4),
     "paper": Workload(partial(nurminskii, 1999, 2000), (10,), 20),

@@ -103,3 +103,18 @@ def test_float64_for_one_call_of_a_float32_model(name, defaults):
     found = jax.jit(jax.vmap(jax.value_and_grad(loss)))(np.float32([[2, 1], [0.5, 0.25]]))
     assert found[1].dtype == "float32"
     assert_close(found, (np.array([1.5, 0.5]), np.array([[0.5, -0.5], [1, 0]])), 1e-7)
+
+
+@pytest.mark.parametrize("name", ONTO_TRIANGLE)
+def test_float64_arrays_that_are_allowed_without_x64(name, defaults):
+    def both(query):
+        point, pullback = jax.vjp(ONTO_TRIANGLE[name], query)
+        return point, pullback(jnp.asarray([1, 0], "float64"))[0]
+
+    jax.config.update("jax_explicit_x64_dtypes", "allow")
+    try:
+        found = jax.jit(jax.vmap(both))(jnp.asarray(np.array([[2, 1 + 1e-10]]), "float64"))
+    finally:
+        jax.config.update("jax_explicit_x64_dtypes", "warn")
+    assert found[0].dtype == found[1].dtype == "float64"
+    assert_close(found, (np.array([[1.5 - 5e-11, 0.5 + 5e-11]]), np.array([[0.5, -0.5]])), 1e-14)

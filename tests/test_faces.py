@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from sklearn.datasets import load_digits
 
 import asm_jax
 from asm_jax import Solver, optim
@@ -179,6 +180,37 @@ def test_a_kink_gets_one_of_its_pieces():
     """At the apex of the orthant a piece keeps some coordinates, and we take the one for all."""
     slopes = jacobian(lambda x: asm_jax.project_polyhedron(x, lb=0.0).point, np.zeros(5))
     assert_close(slopes, np.eye(5))
+
+
+def _by_gram(query, points, solver):
+    solution = asm_jax.simplex_qp(points @ points.T, -points @ query, solver=solver)
+    return solution.weights @ points, solution.value
+
+
+@pytest.mark.parametrize("solve", [_by_list, _by_pair, _by_oracle, _by_gram])
+def test_every_kink_around_a_cube_gets_one_of_its_pieces(solve):
+    """A piece keeps or clips each coordinate that is at ±1. Whole vertices tie there."""
+    queries = np.array(list(itertools.product([0, 0.25, 1, -1, 2], repeat=3)))
+    slopes = jax.jit(jax.vmap(jax.jacrev(lambda x: solve(x, jnp.asarray(CUBE), Solver())[0])))
+    slopes, sizes = slopes(queries), np.abs(queries)
+    kept = np.where(sizes == 1, np.diagonal(slopes, 0, 1, 2) > 0.5, sizes < 1)
+    assert_close(slopes, kept[:, None] * np.eye(3))
+
+
+def test_a_gram_matrix_finds_the_faces_of_sparse_images():
+    """Some pixels are lit in one image of the face, whose weight the Gram matrix cannot see."""
+    images, rng = load_digits().data, np.random.default_rng(0)
+    cotangent, cases = np.cos(np.arange(40)) / 20**0.5, []
+    while len(cases) < 24:
+        X = rng.permutation(images)[:300, rng.permutation(64)[:40]]
+        dark = rng.permutation(40) < rng.integers(1, 8)
+        if len(face := X[~X[:, dark].any(1)]) > 1:
+            query = rng.dirichlet(np.ones(len(face))) @ face - dark * rng.uniform(1, 5, 40)
+            edges = face - face[0]
+            cases.append((query, X, np.linalg.pinv(edges, 1e-9) @ edges @ cotangent))
+    queries, points, expected = (np.float32(x) for x in zip(*cases, strict=True))
+    gradient = jax.grad(lambda *x: _by_gram(*x, Solver())[0] @ np.float32(cotangent))
+    assert_close(jax.jit(jax.vmap(gradient))(queries, points), expected, 1e-2)
 
 
 def test_a_vertex_that_is_nearly_tied_stays_off_the_face():

@@ -2,9 +2,11 @@
 
 import collections
 
+import numpy as np
 import pytest
 
-from tests.stress import SUBJECTS, trial
+from tests.stress import SUBJECTS, known, trial
+from tests.stress.jobs import Job
 
 OPTIMISED = True
 
@@ -27,3 +29,27 @@ def test_no_answer_is_wrong(function, style, dtype, batch_size):
     counts = collections.Counter(x.outcome for x in verdicts)
     assert counts["sensitive"] + counts["refused"] <= 0.1 * counts["right"]
     assert counts["slope sensitive"] < counts["slope right"]
+
+
+@pytest.mark.parametrize("entry", known.KNOWN, ids=lambda entry: entry.name)
+def test_a_known_miss_excuses_only_its_own_kind(entry):
+    subjects = {tuple(x.split("/")) for x in entry.subjects.split()}
+    assert subjects <= set(SUBJECTS) and entry.ratio <= 32
+    assert set(entry.kinds.split()) <= {kind.__name__ for kind in trial.KINDS}
+    assert {style == "ridged" for _, style in subjects} == {entry.name.startswith("ridge")}
+
+    def covered(ratio):
+        detail = f"error {ratio}, allowed 1"
+        verdict = trial.Verdict(f"{entry.kinds.split()[0]} #0", entry.outcome, detail, None)
+        tried = (Job(*key, entry.dtype.split()[0], (6, 4), 1, 0, None) for key in SUBJECTS)
+        return {job[:2] for job in tried if entry.covers(job, verdict)}
+
+    assert covered(entry.ratio) == subjects and covered(1.01 * entry.ratio) == set()
+
+
+@pytest.mark.parametrize(("share", "outcome"), [(1, "right"), (0, "sensitive"), (0.5, "wrong")])
+def test_a_slope_between_the_pieces_of_a_kink_is_wrong(share, outcome):
+    ahead, behind = np.ones(3), np.zeros(3)
+    found = share * trial.cotangent(ahead) @ ahead
+    samples = ahead, lambda: behind, [ahead, behind] * 5
+    assert trial.slope_outcome(found, 1e-6, 1.0, False, *samples)[0] == outcome

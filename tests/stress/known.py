@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 class Known(NamedTuple):
     name: str
-    subjects: str  # Functions, or styles.
+    subjects: str  # Each is a function and a style.
     dtype: str
     kinds: str
     outcome: str
@@ -18,7 +18,7 @@ class Known(NamedTuple):
         sizes = re.fullmatch(r"error (\S+), allowed (\S+)", verdict.detail)
         mild = sizes is not None and float(sizes[1]) <= self.ratio * float(sizes[2])
         return (
-            not {job.function, job.style}.isdisjoint(self.subjects.split())
+            f"{job.function}/{job.style}" in self.subjects.split()
             and job.dtype in self.dtype.split()
             and verdict.name.split()[0] in self.kinds.split()
             and verdict.outcome == self.outcome
@@ -30,7 +30,7 @@ BOTH = "float32 float64"
 KNOWN = [
     Known(
         "ridged ties",
-        "project",
+        "project/ridged",
         BOTH,
         "mirrored binary",
         "wrong",
@@ -40,7 +40,7 @@ KNOWN = [
     ),
     Known(
         "cancelling rows",
-        "project_cone",
+        "project_cone/plain project_cone/masked",
         "float32",
         "on_face",
         "wrong",
@@ -50,7 +50,7 @@ KNOWN = [
     ),
     Known(
         "cancelling tasks",
-        "upgrad",
+        "upgrad/plain",
         "float32",
         "on_face",
         "wrong",
@@ -60,7 +60,8 @@ KNOWN = [
     ),
     Known(
         "slopes on slivers",
-        "project min_norm_point project_cone cagrad",
+        "project/plain project/masked min_norm_point/plain min_norm_point/masked "
+        "project_cone/plain project_cone/masked cagrad/plain",
         "float64",
         "sliver",
         "slope wrong",
@@ -70,7 +71,7 @@ KNOWN = [
     ),
     Known(
         "ridges below rounding",
-        "min_norm_point project_cone",
+        "min_norm_point/ridged project_cone/ridged",
         "float64",
         "huge",
         "slope wrong",
@@ -79,18 +80,8 @@ KNOWN = [
         "The derivative in a ridge that is far below the rounding error of the squared lengths.",
     ),
     Known(
-        "nearly flat cones",
-        "project_cone",
-        "float32",
-        "sliver collinear",
-        "slope wrong",
-        1e4,
-        3,
-        "A cone that is some tens of rounding errors thick gets the derivative of a flat one.",
-    ),
-    Known(
         "oracles of mixed lengths",
-        "project_oracle",
+        "project_oracle/plain project_oracle/warm",
         "float32",
         "mixed_lengths",
         "slope wrong",
@@ -100,7 +91,7 @@ KNOWN = [
     ),
     Known(
         "nearly equal tasks",
-        "mgda upgrad",
+        "mgda/plain mgda/normalised upgrad/plain",
         "float32",
         "near_duplicates collinear sliver",
         "slope wrong",

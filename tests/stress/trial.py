@@ -196,26 +196,42 @@ class Case:
 def slope_outcome(found, tolerance, scale, tied, truth, from_behind, rounded, shifted=()):
     """Where the exact differences from both sides agree, `found` must be their value.
 
-    It may be off by as much as the slopes for inputs that are `rounded` otherwise, or `shifted` by
-    a rounding error. But if the rows are `tied` for certain, and the direction keeps them so, a
-    rounding that breaks the ties is no excuse.
+    At a kink it must be that of one piece. The pieces are the slope from behind, and those for
+    inputs that are `rounded` otherwise, or `shifted` by a rounding error. But if the rows are
+    `tied` for certain, and the direction keeps them so, a rounding that breaks them is no excuse.
+
+    If those give three slopes or more, then many faces meet, or the slope is ill-conditioned. The
+    right one may then be none of the samples, and must only lie within their spread.
     """
     if not np.isfinite(truth).all():
         return "sensitive", ""
-    factor, size = 4 * norm(cotangent(truth)), scale + norm(truth)
+    weights, size = cotangent(truth), scale + norm(truth)
 
-    def moves():
-        # Where several faces meet, the returned one need not be among those that are tried.
-        kink = norm(from_behind() - truth)
-        yield factor * kink
+    def allowed(slope):
+        return SLOPE_TOLERANCE * tolerance * (scale + norm(slope))
+
+    def samples():
+        yield (behind := from_behind())
+        kink = norm(behind - truth)
         for slope, other in itertools.zip_longest(rounded, shifted, fillvalue=truth):
-            kink, change = max(kink, norm(other - truth)), norm(slope - truth)
-            yield factor * kink
-            if not tied or kink > JUMP * size or change <= JUMP * size:
-                yield factor * change
+            yield other
+            kink = max(kink, norm(other - truth))
+            if not tied or kink > JUMP * size or norm(slope - truth) <= JUMP * size:
+                yield slope
 
-    error = abs(found - cotangent(truth) @ truth)
-    return outcome_of(error, SLOPE_TOLERANCE * tolerance * size, moves())
+    error, pieces, spread = abs(found - weights @ truth), [truth], 0.0
+    if error <= allowed(truth):
+        return "right", ""
+    for slope in samples() if np.isfinite(error) else ():
+        if not np.isfinite(slope).all() or abs(found - weights @ slope) <= allowed(slope):
+            return "sensitive", ""
+        if len(pieces) < 3 and all(norm(slope - x) > allowed(x) / 4 for x in pieces):
+            pieces.append(slope)
+        spread = max(spread, 4 * norm(weights) * norm(slope - truth))
+        if len(pieces) == 3 and error <= spread:
+            return "sensitive", ""
+    bound = max(allowed(truth), spread if len(pieces) == 3 else 0)
+    return "wrong", f"error {error:.3g}, allowed {bound:.3g}"
 
 
 def worst(*outcomes):
