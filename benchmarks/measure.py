@@ -131,15 +131,8 @@ def by_us(name: str, seed: int, expected: np.ndarray, setting: Setting) -> Itera
 
 def _fallbacks(call: Any, arrays: Any) -> float:
     """With the fallbacks taken out, a first pass that fails keeps its status."""
-
-    def unchanged(*arguments: Any) -> Any:
-        return arguments[-1][1]
-
     jax.clear_caches()
-    with (
-        mock.patch("asm_jax._search.run._finish", unchanged),
-        mock.patch("asm_jax._constraints.run._by_rounds", unchanged),
-    ):
+    with mock.patch("asm_jax._batching.schedule.revisited", lambda *arguments: arguments[2]):
         return float(np.mean(call(*arrays)[2] != 0))
 
 

@@ -54,8 +54,7 @@ def defaults():
 @pytest.fixture
 def no_fallback(monkeypatch):
     """A failed crash then stands, so a success is the crash's own."""
-    for name in "_search.run._finish", "_constraints.run._by_rounds":
-        monkeypatch.setattr(f"asm_jax.{name}", lambda *arguments: arguments[-1][1])
+    monkeypatch.setattr("asm_jax._batching.schedule.revisited", lambda *arguments: arguments[2])
     jax.clear_caches()
     yield
     jax.clear_caches()

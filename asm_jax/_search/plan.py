@@ -112,6 +112,8 @@ def for_points(sizes: Sizes, machine: Machine, linear: bool = False) -> Plan:
     in_span = shared and long_rows and strided and sharers >= SPAN_SHARERS * m
     if not machine.has_kernel(m if in_span else max(m, n)):
         gram = "shared" if shared else "ahead"
+    elif in_span:
+        first, gram = Pass(True), "shared"
     elif shared:  # A chunk is one hull's queries, so that the kernel never copies the hull.
         first, gram = Pass(True, sharers), "shared"
     elif m > FEW_VERTICES and (long_rows or m * n > CACHED):

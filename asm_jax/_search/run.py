@@ -87,7 +87,7 @@ def _run_points(limits: Limits, batch: Batch, machine: Machine) -> Answer | Chan
     else:
         kernel = machine.has_kernel(m) and not start.layout.flush
         stage = Stage(Pass(chunk=first.chunk), partial(_by_crash, limits, first, start, kernel))
-    return run(batch, machine, stage, Stage(fallback, traced_once(_finish, limits)))
+    return run(batch, machine, stage, Stage(fallback, traced_once(_finish, limits), _restart))
 
 
 def _by_crash(limits: Limits, how: Pass, start: Crash, kernel: bool, given: Given) -> Attempt:
@@ -143,12 +143,19 @@ def _in_few_slots(limits: Limits, given: Given) -> Attempt:
     return Attempt(change, change.found)
 
 
-def _finish(limits: Limits, unfinished: tuple[Given, Answer | Change]) -> Answer | Change:
-    """The method, which starts a problem from the crash's weights."""
+def _restart(unfinished: tuple[Given, Answer | Change]) -> tuple[Given, Array]:
+    """The method starts a problem from the crash's weights, and goes on counting its steps.
+
+    It is shown no more of the crash's answer, so that XLA can leave out what no caller uses.
+    """
     given, failed = unfinished
     if isinstance(failed, Change):
-        return _method(limits, given)
-    return _method(limits, (given[0], failed.weights), failed.steps)
+        return given, jnp.int32(0)
+    return (given[0], failed.weights), failed.steps
+
+
+def _finish(limits: Limits, restart: tuple[Given, Array]) -> Answer | Change:
+    return _method(limits, *restart)
 
 
 def _priced(limits: Limits, size: int, given: tuple[Problem, Array | None]) -> Answer:

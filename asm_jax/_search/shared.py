@@ -5,11 +5,15 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 
-from asm_jax._arrays import argmax, dot, length, matmul, take
+from asm_jax._arrays import argmax, dot, length, matmul, norm, take
 from asm_jax._batching.schedule import Attempt
 from asm_jax._linear import tolerance
 from asm_jax._linear.qr import spanning_any
 from asm_jax._problem import Answer, Problem, System
+
+# A face whose points are this many times as long as it is wide, or far from the query, is solved in
+# the caller's coordinates. The change of axes would round away too much of their differences.
+ELONGATED = 32
 
 Solve = Callable[[Problem | System], Attempt]
 
@@ -46,15 +50,19 @@ def in_span(solve: Solve, objective: Problem | System) -> Attempt:
     rows, query, eps = objective.points, objective.target, tolerance.eps(objective.points)
     # An axis that is mere rounding error does no harm, so only a row with no height is left out.
     Q = spanning_any(rows, eps * eps)[0].Q
-    along = matmul(Q, query)
-    found, done = solve(dataclasses.replace(objective, points=matmul(rows, Q.T), query=along))
+    coordinates, along = matmul(rows, Q.T), matmul(Q, query)
+    found, done = solve(dataclasses.replace(objective, points=coordinates, query=along))
     # Gram–Schmidt's second pass makes the rest orthogonal to its own rounding error.
     rest = query - matmul(along, Q)
     residual = rest + matmul(found.residual - matmul(Q, rest), Q)
     if not isinstance(found, Answer):
         return Attempt(found._replace(residual=residual), done)
-    distance, terms = length(residual), dot(found.weights, length(rows)) + found.unit
-    residual = jnp.where(distance <= tolerance.NEGLIGIBLE * eps * terms, 0, residual)
-    point = None if objective.query is None else matmul(found.weights, rows)
-    unit = jnp.maximum(found.unit, distance)
-    return Attempt(found._replace(point=point, residual=residual, unit=unit), done)
+
+    weights, height = found.weights, jnp.sqrt(jnp.abs(dot(query, query) - dot(along, along)))
+    widths = take(norm(coordinates[:, None] - coordinates[None]), argmax(weights))
+    unit, lengths = jnp.maximum(found.unit, height), dot(weights, norm(coordinates))
+    done &= objective.cone | (lengths <= ELONGATED * (dot(weights, widths) + unit))
+    vanished = norm(residual) <= tolerance.NEGLIGIBLE * eps * (lengths + found.unit)
+    point = None if objective.query is None else matmul(weights, rows)
+    answer = found._replace(point=point, residual=jnp.where(vanished, 0, residual), unit=unit)
+    return Attempt(answer, done & jnp.isfinite(unit))
