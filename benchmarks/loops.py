@@ -4,6 +4,7 @@ On a GPU each of them stops the host. The program runs here on the CPU, under JA
 """
 
 import collections
+import itertools
 import os
 import re
 import tempfile
@@ -42,11 +43,22 @@ def main() -> None:
     # The CPU would merge its smallest loops into one operation, which the profiler cannot see into.
     os.environ["XLA_FLAGS"] = "--xla_disable_hlo_passes=small-while-loop-hoisting"
     solver, rows = asm_jax.Solver(batch_size=10**6), []
-    for name in "tetra", "cloud", "fewshot", "mid", "big", "unmix", "digits":
+    for name in "tetra", "cloud", "fewshot", "mid", "big", "unmix", "head", "digits":
         points, query = jax.tree.map(np.float32, WORKLOADS[name].make(0))
         query = np.zeros_like(points[0, 0]) if query is None else query
         count, solution = loop_tests(lambda *x: asm_jax.project(*x, solver=solver), query, points)
         rows.append([name, str(count), str(solution.steps.max())])
+    rng = np.random.default_rng(0)
+    a, b, G = np.float32(rng.standard_normal((3, 1024, 20, 3)))
+    second_stages = {
+        "overlapping pairs": lambda a, b, _: asm_jax.signed_distance(a, b, solver=solver),
+        "linear programs": lambda a, _, G: asm_jax.solve_qp(
+            np.zeros((3, 3), "float32"), a[:, 0], G, [1.0] * 20, lb=-9.0, ub=9.0, solver=solver
+        ),
+    }
+    for (name, function), size in itertools.product(second_stages.items(), (16, 1024)):
+        count, solution = loop_tests(function, a[:size], b[:size], G[:size])
+        rows.append([f"{size:,} {name}", str(count), str(solution.steps.max())])
     gradients = np.float32(np.random.default_rng(0).standard_normal((4, 100)))
     count, _ = loop_tests(lambda x: asm_jax.optim.cagrad(solver=solver).update(x, ()), gradients)
     rows.append(["`cagrad`, four tasks", str(count), "–"])

@@ -1,5 +1,7 @@
 """However a batch is run, the answers are the same and the memory is bounded."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,8 +9,10 @@ import pytest
 
 import asm_jax
 from asm_jax import Solver, Status
-from tests import exact, kinds
-from tests.helpers import M, N, assert_close, assert_exact, by_nnls, each
+from asm_jax._batching.schedule import Machine
+from asm_jax._search import plan
+from tests import exact, judge, kinds
+from tests.helpers import M, N, assert_close, assert_exact, by_nnls, each, finite_difference
 
 ALL = 10**6
 
@@ -42,6 +46,49 @@ def test_shared_hulls_with_a_mask_for_each_query(batch_size, n):
         expected[j, mask[i, 0]] += np.outer(weights, point - queries[i, 0])
         assert_close(solution.point[i, j], point)
     assert_close(gradient, expected, 1e-9)
+
+
+@pytest.mark.parametrize(("cone", "ridge"), [(False, 0.0), (False, 0.01), (True, 0.0)])
+def test_shared_hulls_of_long_rows_in_their_span(cone, ridge):
+    """Plain, flat, sparse, distant and of mixed lengths, with queries on, near and off each."""
+    rng, (m, n, count) = np.random.default_rng(0), (5, 48, 12)
+    hulls = rng.standard_normal((5, m, n))
+    hulls[1, 3:] = hulls[1, 0], hulls[1, :3].mean(0)
+    hulls[2, :, 2:] = 0
+    hulls[3] += 0 if cone else 1000
+    hulls[4] *= np.logspace(-3, 3, m)[:, None]
+    mask = (rng.random((5, count, m)) < 0.8) | (np.arange(m) == 0)
+    shares = rng.dirichlet(np.full(m, 0.5), (5, count)) * mask
+    shares[:, :2] = np.eye(m)[0]
+    noise = np.resize([0, 1e-3, 1], count)[:, None] * rng.standard_normal((5, count, n))
+    queries = np.float32(shares / shares.sum(2, keepdims=True) @ hulls + noise)
+    hulls, function = np.float32(hulls), asm_jax.project_cone if cone else asm_jax.project
+    assert plan.for_points(plan.Sizes(m, n, m, 5 * count, count), Machine()).crash.in_span
+
+    solutions = function(queries, hulls[:, None], mask=mask, ridge=ridge)
+    assert solutions.success.all()
+    for i, j in np.ndindex(5, count):
+        solution, kept = jax.tree.map(lambda x, i=i, j=j: x[i, j], solutions), mask[i, j]
+        assert not solution.weights[~kept].any()
+        solution = dataclasses.replace(solution, weights=solution.weights[kept])
+        given = queries[i, j], hulls[i, kept], solution
+        assert judge.against_exact(*given, cone=cone, ridge=ridge)[0] <= 1, (i, j)
+
+
+def test_the_gradient_of_a_shared_hull_leaves_its_span():
+    rng = np.random.default_rng(0)
+    hull, queries, change, cotangent = rng.standard_normal((4, 12, 30))
+    hull, change = hull[:4], change[:4]
+
+    def expected(step):
+        return sum(by_nnls(x + step * y, hull + step * change) @ y for x, y in pairs)
+
+    pairs = list(zip(queries, cotangent, strict=True))
+    of_queries, of_hull = jax.jit(
+        jax.grad(lambda *x: jnp.sum(asm_jax.project(*x).point * cotangent), (0, 1))
+    )(queries, hull)
+    found = np.sum(of_queries * cotangent) + np.sum(of_hull * change)
+    assert_close(found, finite_difference(expected, 0.0), 1e-7)
 
 
 def test_a_shared_gram_matrix_with_other_rows_for_each_problem():

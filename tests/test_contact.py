@@ -168,6 +168,19 @@ def test_masks_statuses_and_warm_starts():
         assert_close(solution.normal[:2], np.eye(3)[[0, 0]])
 
 
+@pytest.mark.parametrize("function", [asm_jax.hull_distance, asm_jax.signed_distance])
+def test_a_nonfinite_pair_spoils_a_shared_gradient_only_if_it_is_used(function):
+    b = CUBE + np.array([[[3.0, 0.25, 0.5]], [[np.nan, 0, 0]]])
+
+    @jax.jit
+    @jax.grad
+    def gradient(a, used):
+        return jnp.sum(jnp.where(used, function(a, b).distance, 0))
+
+    assert_close(gradient(CUBE, np.array([True, False])).sum(0), np.array([-1, 0, 0]))
+    assert np.isnan(gradient(CUBE, np.array([True, True]))).any()
+
+
 def test_a_stored_export():
     given = jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch, 8, 3"), "float64")
     function = jax.jit(lambda b: asm_jax.signed_distance(CUBE, b))

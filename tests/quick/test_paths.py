@@ -49,6 +49,26 @@ def test_a_few_tasks_get_the_method_alone():
     assert text.count(ATTRIBUTE) == 4  # Two factorisations and two solves.
 
 
+@pytest.mark.parametrize("function", ["project", "hull_distance", "signed_distance"])
+def test_the_gradient_of_a_distance_stages_no_face_and_no_system(function):
+    def loops(transformed):
+        given = np.zeros((9, 3) if function == "project" else (9, 5, 3)), np.zeros((9, 4, 3))
+        return jax.jit(transformed).lower(*given).as_text().count("stablehlo.while")
+
+    def loss(*hulls):
+        return getattr(asm_jax, function)(*hulls).distance.sum()
+
+    assert loops(jax.grad(loss, (0, 1))) == loops(loss) > 0
+
+
+@pytest.mark.parametrize("function", [asm_jax.solve_qp, asm_jax.signed_distance])
+def test_an_accelerator_takes_all_unfinished_problems_at_once(function, monkeypatch):
+    monkeypatch.setattr("asm_jax._batching.schedule.revisited", None)  # It would gather a few.
+    shapes = [(4096, 5, 3)] * 2 if function is asm_jax.signed_distance else [(3, 3), (4096, 3)]
+    traced = jax.jit(function).trace(*map(np.zeros, shapes))
+    assert "stablehlo.while" in traced.lower(lowering_platforms=("cuda",)).as_text()
+
+
 @with_kernel
 @pytest.mark.parametrize(
     "function",
