@@ -198,16 +198,21 @@ def test_every_kink_around_a_cube_gets_one_of_its_pieces(solve):
 
 
 def test_a_gram_matrix_finds_the_faces_of_sparse_images():
-    """Some pixels are lit in one image of the face, whose weight the Gram matrix cannot see."""
+    """Some pixels are lit in one image of the face, whose weight the Gram matrix cannot see.
+
+    Each face is at least 1% of the images' length thick, so the matrix does fix its directions.
+    """
     images, rng = load_digits().data, np.random.default_rng(0)
     cotangent, cases = np.cos(np.arange(40)) / 20**0.5, []
     while len(cases) < 24:
         X = rng.permutation(images)[:300, rng.permutation(64)[:40]]
         dark = rng.permutation(40) < rng.integers(1, 8)
-        if len(face := X[~X[:, dark].any(1)]) > 1:
-            query = rng.dirichlet(np.ones(len(face))) @ face - dark * rng.uniform(1, 5, 40)
-            edges = face - face[0]
-            cases.append((query, X, np.linalg.pinv(edges, 1e-9) @ edges @ cotangent))
+        face = X[~X[:, dark].any(1)]
+        _, widths, axes = np.linalg.svd(face - face[:1], full_matrices=False)
+        if len(axes := axes[widths > 1e-9]) and widths[len(axes) - 1] > 0.5:
+            weights = rng.dirichlet(np.full(len(face), 0.5))
+            query = weights @ face - dark * rng.uniform(1, 5, 40)
+            cases.append((query, X, axes @ cotangent @ axes))
     queries, points, expected = (np.float32(x) for x in zip(*cases, strict=True))
     gradient = jax.grad(lambda *x: _by_gram(*x, Solver())[0] @ np.float32(cotangent))
     assert_close(jax.jit(jax.vmap(gradient))(queries, points), expected, 1e-2)

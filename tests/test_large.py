@@ -105,3 +105,12 @@ def test_a_long_crash_finds_a_large_face_under_a_small_ridge(no_fallback):
         expected = judge.nnls_weights(np.hstack([points - 0.15 * query, 0.08 * np.eye(1000)]))
         assert solution.success and np.count_nonzero(expected) > 400
         assert judge.norm(np.asarray(solution.weights) - expected) < 1e-5 * judge.norm(expected)
+
+
+def test_a_shared_crash_survives_a_tiny_ridge_without_x64(no_fallback, defaults):
+    rng = np.random.default_rng(0)
+    queries, points = (np.float32(rng.standard_normal((x, 24))) for x in (4, 300))
+    solution = asm_jax.project(queries := queries / 8, points, ridge=2.0**-14)
+    lifted = np.hstack([points.astype(float) - queries[0], 2.0**-7 * np.eye(300)])
+    assert solution.success.all() and solution.weights.dtype == "float32"
+    assert_close(solution.weights[0], judge.nnls_weights(lifted), 1e-7)

@@ -150,7 +150,7 @@ def _with_tallest(
     def grow(carry: tuple[Basis, Points, SlotMask]) -> tuple[Basis, Points, SlotMask]:
         """Take one more axis out of the tied rows. If none is waiting, the tallest joins first."""
         basis, left, used = carry
-        joining = jnp.all(used == basis.held) & (jnp.max(norm(left)) > least)
+        joining = jnp.all(used == basis.held) & ~jnp.all(used) & (jnp.max(norm(left)) > least)
         slot, tallest = argmax(~basis.held), argmax(norm(left))
         basis = bases.add(basis, source.frame, source.vertex(tallest), slot, joining)
         waiting = basis.held & ~used
@@ -160,9 +160,8 @@ def _with_tallest(
         return basis, left - outer(matmul(left, axis), axis), used
 
     def unfinished(carry: tuple[Basis, Points, SlotMask]) -> Flag:
-        basis, left, used = carry
-        tall = jnp.max(norm(left)) > least
-        return anywhere(tall & (jnp.any(used != basis.held) | ~jnp.all(basis.held)))
+        _, left, used = carry
+        return anywhere((jnp.max(norm(left)) > least) & ~jnp.all(used))
 
     rows = jnp.where(tied[:, None], jnp.concatenate([source.heads[:, None], source.rows], 1), 0)
     basis, left, _ = repeat(unfinished, grow, (basis, rows, basis.held & False), (source, least))

@@ -1,4 +1,8 @@
-"""Which of a list's points are tied with the final basis: their reduced cost is 0 as well."""
+"""Which of a list's points are tied with the final basis: their reduced cost is 0 as well.
+
+For a point x, with p for the answer and r for its residual, that is |(x − p)·r| ≤ TIED·eps·‖x‖·‖r‖.
+The lengths are first taken from the origin, which is quick, and then from a vertex of the basis.
+"""
 
 import dataclasses
 

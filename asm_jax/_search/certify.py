@@ -1,4 +1,12 @@
-"""Steps 1 and 2 of the method for a crash basis, on the points themselves."""
+"""Steps 1 and 2 of the method for a crash basis, on the points themselves.
+
+With X for the points and w for the weights, each pass of refinement takes
+
+    r ← r − change @ X,    d = X @ r − ridge·w − cost,    change = the tableau's correction for d.
+
+For a hull, d is measured from its mean on the face. The basis is optimal if w > 0 and d = 0 on it,
+and d ≤ 0 beyond it, each to the rounding error of its terms.
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,9 @@
-"""Guess the basis by running the method on the Gram matrix's tableau."""
+"""Guess the basis by running the method on the Gram matrix's tableau.
+
+Each step pivots on one vertex. It loads one that is waiting from a warm start, or else drops one
+whose weight is not positive, or else adds the one with the largest violation. It ends when there is
+none of the three.
+"""
 
 from collections.abc import Callable
 from functools import partial

@@ -93,11 +93,12 @@ def for_points(sizes: Sizes, machine: Machine, linear: bool = False) -> Plan:
     if capacity_limited or not (may_crash and 1 < m <= ratio * slots):
         return Plan(method)
     strided, fallback = not machine.at_once(batch), for_method(sizes, machine, FALLBACK_NUMBERS)
+    # The way to a large face is through thin simplices, whose errors in float32 would outgrow a
+    # small ridge.
+    float64 = ridge and large
     if large and not shared:
-        # The way to a large face is through thin simplices. In float32, their errors would outgrow
-        # a small ridge.
         layout = Layout(FLUSHED_ROOM, True, strided)
-        crash = Crash("ahead", layout, machine.has_kernel(m), float64=ridge)
+        crash = Crash("ahead", layout, machine.has_kernel(m), float64=float64)
         first = Pass(chunk=1) if crash.pivots_in_kernel else machine.in_lock_step(m * (3 * m + n))
         return Plan(first, crash, fallback)
 
@@ -120,7 +121,7 @@ def for_points(sizes: Sizes, machine: Machine, linear: bool = False) -> Plan:
         first = Pass(True, max(1, CPU_CHUNK // (m * (m + n))))
     else:
         first, gram = Pass(True), "turn" if long_rows else "on demand"
-    return Plan(first, Crash(gram, layout, in_span=in_span), fallback)
+    return Plan(first, Crash(gram, layout, in_span=in_span, float64=float64), fallback)
 
 
 def for_program(sizes: Sizes, equalities: int, machine: Machine) -> Plan:

@@ -10,7 +10,7 @@ from asm_jax._arrays import matmul, narrowed, peak, widened
 from asm_jax._batching.collect import Batch
 from asm_jax._batching.dispatch import dispatch, in_lock_step
 from asm_jax._batching.kernel import one_by_one
-from asm_jax._batching.schedule import Attempt, Machine, Pass, Stage, run, traced_once
+from asm_jax._batching.schedule import Attempt, Machine, Pass, Solve, Stage, run, traced_once
 from asm_jax._linear.cholesky import with_own_factor
 from asm_jax._linear.wide import gram_of
 from asm_jax._method import points, pricing, system
@@ -86,14 +86,15 @@ def _run_points(limits: Limits, batch: Batch, machine: Machine) -> Answer | Chan
         limits = limits._replace(capacity=max(sizes.slots, min(m, objective.full_face)))
     else:
         kernel = machine.has_kernel(m) and not start.layout.flush
-        stage = Stage(Pass(chunk=first.chunk), partial(_by_crash, limits, first, start, kernel))
+        solve = partial(_by_crash, limits, first, start, kernel)
+        solve = partial(_in_float64, solve) if start.float64 else solve
+        stage = Stage(Pass(chunk=first.chunk), solve)
     return run(batch, machine, stage, Stage(fallback, traced_once(_finish, limits), _restart))
 
 
 def _by_crash(limits: Limits, how: Pass, start: Crash, kernel: bool, given: Given) -> Attempt:
     """Products of matrices come before the crash and after it, where they serve a whole chunk."""
-    crashed, dtype = Stage(how, traced_once(_crashed, limits, start)), given[0].points.dtype
-    objective, hint = widened(given) if start.float64 else given
+    crashed, (objective, hint) = Stage(how, traced_once(_crashed, limits, start)), given
 
     def with_products(objective: Problem | System) -> Attempt:
         rows, query = objective.points, objective.query
@@ -105,9 +106,11 @@ def _by_crash(limits: Limits, how: Pass, start: Crash, kernel: bool, given: Give
     if start.gram == "shared":
         solve = partial(shared.in_span, with_products) if start.in_span else with_products
         return shared.centred(solve, objective)
-    if not start.float64:
-        return with_products(objective)
-    found, done = narrowed(with_products(objective), dtype)
+    return with_products(objective)
+
+
+def _in_float64(solve: Solve, given: Given) -> Attempt:
+    found, done = narrowed(solve(widened(given)), given[0].points.dtype)
     return Attempt(found, done & jnp.isfinite(peak(found.weights) + peak(found.residual)))
 
 
