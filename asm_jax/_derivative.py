@@ -117,7 +117,7 @@ def _inverse(limits: Limits, solved: tuple[_Model, Answer]) -> Linear:
     (problem, _, face), answer = solved
     if face is not None:
         return partial(_solve, limits, problem, answer, face, None)
-    basis = Face(answer.weights > 0, jnp.bool_(True))
+    basis = varying(Face(answer.weights > 0, jnp.bool_(True)), answer)
     return partial(_solve, limits, problem, answer, basis, ties_of(problem, answer))
 
 

@@ -61,4 +61,4 @@ def test_help_is_short_and_names_every_field(function, kind):
     text = pydoc.render_doc(function, renderer=pydoc.plaintext)
     assert len(str(inspect.signature(function))) < 400
     assert all(f"`{x.name}`" in text for x in dataclasses.fields(kind) if x.repr)
-    assert function is asm_jax.solve_qp or 'autodiff="forward"' in text
+    assert "both modes" in text or 'autodiff="forward"' in text

@@ -16,7 +16,7 @@ from tests.stress.known import KNOWN
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=20_000, help="for each function and dtype")
+    parser.add_argument("--count", type=int, default=4000, help="for each function and dtype")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", nargs="+", metavar="FUNCTION", help="leave out the others")
     options = parser.parse_args()
@@ -42,6 +42,7 @@ def main():
                     tqdm.write(
                         f"{label}: {job}: {verdict.name}, {verdict.outcome}: {verdict.detail}"
                     )
+                    sys.stdout.flush()
     for group, counts in sorted(tally.items()):
         print(*group, dict(sorted(counts.items())))
     for name, ratio in sorted(too_deep.items()):

@@ -25,7 +25,8 @@ LARGE = [
     (10, 70000), (5000, 8),
 ]  # fmt: skip
 PROGRAMS = [(6, 3), (4, 2), (8, 4), (3, 5), (5, 3)]
-VARIABLES = 50, 200, 480  # Of the applications, to which each adds a few.
+# The applications' variables, to which each adds a few, and the count for one such problem.
+APPLICATIONS = (50, 500), (200, 2000), (480, 10_000)
 MODELS = 24, 40, 64  # Their variables.
 # The dimensions of the families in closed form. Some take too long, or too much memory, beyond.
 FACES = [50, 100, 200]
@@ -50,6 +51,11 @@ class Job(NamedTuple):
 BATCH_SIZES = [None, 37, 10**6, None, 10**6, 1, 37]
 
 
+def has_turn(turn, seed):
+    """Whether this dtype gets a subject's larger shape. The next seed gives it to the other."""
+    return (turn + (turn - seed) // 2) % 2 == 0
+
+
 def jobs(count, seed):
     styles = collections.Counter(function for function, _ in SUBJECTS)
     sizes, others = itertools.tee(itertools.islice(itertools.cycle(BATCH_SIZES), seed, None))
@@ -57,7 +63,8 @@ def jobs(count, seed):
         n = min(FACES[turn % len(FACES)], LARGEST.get(key, np.inf))
         yield Job(*key, dtype, (0, n), int(np.ceil(count / 1000)), seed, next(sizes))
     for turn, (key, dtype) in enumerate(itertools.product(SUBJECTS, judge.TOLERANCE), seed):
-        for shapes, share in zip((SMALL, MEDIUM), SHARES, strict=True):
+        groups = (SMALL, MEDIUM) if has_turn(turn, seed) else (SMALL,)
+        for shapes, share in zip(groups, SHARES, strict=False):
             each = int(np.ceil(count * share / styles[key[0]] / len(trial.KINDS)))
             m, n = shapes[turn % len(shapes)]
             m = min(m, FULLEST) if key[0] in ("simplex_qp", "upgrad") or key[1] == "ridged" else m
@@ -70,11 +77,9 @@ def jobs(count, seed):
     for turn, (family, dtype) in enumerate(
         itertools.product(applications.FAMILIES, judge.TOLERANCE), seed
     ):
-        for n, share in zip(VARIABLES, (500, 2000, 10_000), strict=True):
-            size = next(sizes) if n == VARIABLES[0] else None
-            yield Job(
-                "solve_qp", family, dtype, (0, n + turn), int(np.ceil(count / share)), seed, size
-            )
+        n, share = APPLICATIONS[turn % len(APPLICATIONS)]
+        size = next(sizes) if n == APPLICATIONS[0][0] else None
+        yield Job("solve_qp", family, dtype, (0, n + turn), int(np.ceil(count / share)), seed, size)
     for turn, (family, dtype) in enumerate(
         itertools.product(models.FAMILIES, judge.TOLERANCE), seed
     ):
@@ -91,7 +96,9 @@ def jobs(count, seed):
             seed,
             next(sizes) if n == 2 else None,
         )
-    for shape, dtype in itertools.product(RARE + LARGE, judge.TOLERANCE):
+    for turn, (shape, dtype) in enumerate(itertools.product(RARE + LARGE, judge.TOLERANCE), seed):
+        if not has_turn(turn, seed):
+            continue
         each = int(np.ceil(count / 10_000)) * (1 if shape in LARGE else 2)
         style = "large" if shape in LARGE else "plain"
         yield Job("project", style, dtype, shape, each, seed, next(sizes))

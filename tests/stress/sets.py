@@ -105,7 +105,7 @@ def projection(function, style):
             spread = np.zeros(len(data[0]), object)
             spread[extras["mask"]] = exact.root(ridge) * weights
             vector, scale = [*vector, *spread], scale + norm(exact.floats(spread))
-        return Truth(np.array(vector), scale, smooth, may_refuse)
+        return Truth(np.array(vector), scale, smooth, may_refuse, distance=len(point))
 
     def others(data, extras, vector, solution):
         weights, (m, n) = solution.weights.astype(float), data[0].shape
@@ -204,7 +204,7 @@ def pairs(dressed):
         differences = (a[:, None] - b).reshape(-1, a.shape[1])
         point = exact.weights_of(0 * a[0], differences) @ differences
         distance = exact.root(point @ point)
-        return Truth(np.array([distance]), _width(a) + _width(b) + float(distance))
+        return Truth(np.array([distance]), _width(a) + _width(b) + float(distance), distance=0)
 
     def others(data, extras, vector, solution):
         (a, b), dtype = data, solution.distance.dtype
@@ -237,7 +237,7 @@ def oracle(warm):
     def truth(data, extras, solution, eps):
         point = nearest(data, extras, None, eps).vector
         distance = exact.root((point - data[1]) @ (point - data[1]))
-        return Truth(np.array([*point, distance]), _width(data[0]) + float(distance))
+        return Truth(np.array([*point, distance]), _width(data[0]) + float(distance), distance=-1)
 
     def others(data, extras, vector, solution):
         held = solution.weights > 0

@@ -31,6 +31,7 @@ class Truth(NamedTuple):
     smooth: bool = True  # Whether the derivative is promised.
     may_refuse: bool = False  # Whether the docs allow `INACCURATE`.
     literal: np.ndarray | None = None  # If `vector` has rows cancel, the answer without that.
+    distance: int | None = None  # Where that stands in `vector`.
 
 
 def shaken(rng, data, size):
@@ -190,15 +191,20 @@ class Case:
         nearby = [map(slope, self.nearby(SLOPE_ROUNDINGS, x, SLOPE_SHAKES)) for x in shakes]
         tied = move is not shaken and is_unrounded(*self.floats)
         slopes = slope(self.data), lambda: slope(self.data, -STEP), *nearby
-        return slope_outcome(found, self.tolerance, scale, tied, *slopes)
+        index = self.truth.distance
+        index = index if index is not None and self.truth.vector[index] == 0 else None
+        return slope_outcome(found, self.tolerance, scale, tied, *slopes, vanished=index)
 
 
-def slope_outcome(found, tolerance, scale, tied, truth, from_behind, rounded, shifted=()):
+def slope_outcome(
+    found, tolerance, scale, tied, truth, from_behind, rounded, shifted=(), vanished=None
+):
     """Where the exact differences from both sides agree, `found` must be their value.
 
     At a kink it must be that of one piece. The pieces are the slope from behind, and those for
     inputs that are `rounded` otherwise, or `shifted` by a rounding error. But if the rows are
     `tied` for certain, and the direction keeps them so, a rounding that breaks them is no excuse.
+    A distance that has `vanished` may have the slope 0 on any piece, as the manual says.
 
     If those give three slopes or more, then many faces meet, or the slope is ill-conditioned. The
     right one may then be none of the samples, and must only lie within their spread.
@@ -210,6 +216,10 @@ def slope_outcome(found, tolerance, scale, tied, truth, from_behind, rounded, sh
     def allowed(slope):
         return SLOPE_TOLERANCE * tolerance * (scale + norm(slope))
 
+    def matches(slope):
+        own = 0 if vanished is None else weights[vanished] * slope[vanished]
+        return min(abs(found - weights @ slope + x) for x in (0, own)) <= allowed(slope)
+
     def samples():
         yield (behind := from_behind())
         kink = norm(behind - truth)
@@ -220,10 +230,10 @@ def slope_outcome(found, tolerance, scale, tied, truth, from_behind, rounded, sh
                 yield slope
 
     error, pieces, spread = abs(found - weights @ truth), [truth], 0.0
-    if error <= allowed(truth):
+    if matches(truth):
         return "right", ""
     for slope in samples() if np.isfinite(error) else ():
-        if not np.isfinite(slope).all() or abs(found - weights @ slope) <= allowed(slope):
+        if not np.isfinite(slope).all() or matches(slope):
             return "sensitive", ""
         if len(pieces) < 3 and all(norm(slope - x) > allowed(x) / 4 for x in pieces):
             pieces.append(slope)
