@@ -65,7 +65,7 @@ def test_shared_hulls_of_long_rows_in_their_span(cone, ridge):
     hulls, function = np.float32(hulls), asm_jax.project_cone if cone else asm_jax.project
     assert plan.for_points(plan.Sizes(m, n, m, 5 * count, count), Machine()).crash.in_span
 
-    solutions = function(queries, hulls[:, None], mask=mask, ridge=ridge)
+    solutions = jax.device_get(function(queries, hulls[:, None], mask=mask, ridge=ridge))
     assert solutions.success.all()
     for i, j in np.ndindex(5, count):
         solution, kept = jax.tree.map(lambda x, i=i, j=j: x[i, j], solutions), mask[i, j]
