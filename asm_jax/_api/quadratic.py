@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,8 +15,9 @@ from asm_jax._api.placement import solve_each
 from asm_jax._api.results import QPSolution, flagged, reported_gap
 from asm_jax._api.solver import DEFAULT, Solver, limits_of
 from asm_jax._arrays import finite_or_zero, matmul, nonzero
-from asm_jax._control import compiled
-from asm_jax._derivative import differentiable
+from asm_jax._control import compiled, varying
+from asm_jax._derivative import differentiable, nan_if_used
+from asm_jax._implicit import Differential, with_rule
 from asm_jax._linear import tolerance
 from asm_jax._linear.cholesky import cholesky
 from asm_jax._masking import shown
@@ -137,10 +139,9 @@ def _one(
 
     answer, curvature = answer._replace(status=status), unit_gram - lax.stop_gradient(unit_gram)
     weights = differentiable(problem, answer, limits, solver.autodiff, curvature).weights
-    product = matmul(gram, weights)
-    gradient = product + cost
+    gradient = matmul(gram, weights) + cost
     gap = matmul(weights, gradient) - jnp.min(jnp.where(affordable, gradient, jnp.inf))
-    value = matmul(weights, product / 2 + cost) + least
+    value = _value(_Minimum(gram, cost, weights, status)) + least
     return QPSolution(
         status=demoted(status, jnp.isfinite(value)),
         steps=answer.steps,
@@ -148,6 +149,31 @@ def _one(
         weights=flagged(weights, status),
         value=flagged(value, status, jnp.inf),
     )
+
+
+class _Minimum(NamedTuple):
+    gram: Array
+    cost: Array
+    weights: Array
+    status: Array
+
+    def objective(self, weights: Array) -> Array:
+        return matmul(weights, matmul(self.gram, weights) / 2 + self.cost)
+
+
+def _value(minimum: _Minimum) -> Array:
+    """By the envelope theorem, its derivative holds the weights still.
+
+    Their own motion would add only rounding error, which a thin face magnifies.
+    """
+
+    def rule(known: Array, minimum: _Minimum, along: Differential) -> tuple[Array, Array]:
+        tangent = along(lambda moved: moved.objective(minimum.weights))
+        failed = varying(minimum.status == Status.NONFINITE.value, minimum)
+        return _value(minimum), nan_if_used(failed, varying(tangent, minimum))
+
+    fixed = lax.stop_gradient(minimum)
+    return with_rule(fixed.objective(fixed.weights), minimum, rule)
 
 
 def _optimal(

@@ -40,6 +40,9 @@ from asm_jax._status import Status
 BY_PIVOT = 32
 AT_WORST = 8
 
+# Below this many times √eps, a vertex seems tied even if it lies off the face, along the normal.
+AT_BEST = 2
+
 # A cone's row is a spring if the root of the ridge exceeds this power of eps of its length. Below
 # that it is rigid to within √eps, which is as well as a tie is known.
 SPRING = 0.25
@@ -173,5 +176,5 @@ def _least_height(factor: Points, weights: PerRow, lift: Scalar | None) -> Scala
     assert lift is not None
     eps, lengths, pivots = tolerance.eps(weights), length(factor), diagonal_of(factor)
     by_pivot = BY_PIVOT * eps / least_of(pivots / nonzero(lengths), pivots > 0)
-    least = jnp.minimum(by_pivot, AT_WORST * tolerance.half_digits(weights))
+    least = jnp.clip(by_pivot, *(x * tolerance.half_digits(weights) for x in (AT_BEST, AT_WORST)))
     return least * jnp.maximum(1, dot(weights, lengths) / lift)

@@ -216,7 +216,8 @@ def pairs(dressed):
         apart = shares[0] @ (a - first) - shares[1] @ (b - second) + (first - second)
         return [norm(apart)[None] if fine else np.inf]
 
-    return Subject(draw, call, truth, others)
+    # Between parallel faces, a twist makes any pair of nearest points the only one.
+    return Subject(draw, call, truth, others, continuum=True)
 
 
 def oracle(warm):

@@ -88,6 +88,8 @@ class Subject(NamedTuple):
     keeping_ties: Callable = translated
     # Reaches the pieces of a kink that moving all the rows at random would miss.
     across_kinks: Callable | None = None
+    # Whether a kink's pieces may fill a range, of which random moves only reach the ends.
+    continuum: bool = False
 
 
 class Verdict(NamedTuple):
@@ -191,13 +193,23 @@ class Case:
         nearby = [map(slope, self.nearby(SLOPE_ROUNDINGS, x, SLOPE_SHAKES)) for x in shakes]
         tied = move is not shaken and is_unrounded(*self.floats)
         slopes = slope(self.data), lambda: slope(self.data, -STEP), *nearby
-        index = self.truth.distance
-        index = index if index is not None and self.truth.vector[index] == 0 else None
-        return slope_outcome(found, self.tolerance, scale, tied, *slopes, vanished=index)
+        index, zero = self.truth.distance, SLOPE_ROUNDINGS * self.eps * self.truth.scale
+        vanished = index if index is not None and self.truth.vector[index] <= zero else None
+        options = {"vanished": vanished, "continuum": self.subject.continuum}
+        return slope_outcome(found, self.tolerance, scale, tied, *slopes, **options)
 
 
 def slope_outcome(
-    found, tolerance, scale, tied, truth, from_behind, rounded, shifted=(), vanished=None
+    found,
+    tolerance,
+    scale,
+    tied,
+    truth,
+    from_behind,
+    rounded,
+    shifted=(),
+    vanished=None,
+    continuum=False,
 ):
     """Where the exact differences from both sides agree, `found` must be their value.
 
@@ -238,7 +250,8 @@ def slope_outcome(
         if len(pieces) < 3 and all(norm(slope - x) > allowed(x) / 4 for x in pieces):
             pieces.append(slope)
         spread = max(spread, 4 * norm(weights) * norm(slope - truth))
-        if len(pieces) == 3 and error <= spread:
+        between = (found - weights @ truth) * (found - weights @ slope) < 0
+        if (len(pieces) == 3 and error <= spread) or (continuum and between):
             return "sensitive", ""
     bound = max(allowed(truth), spread if len(pieces) == 3 else 0)
     return "wrong", f"error {error:.3g}, allowed {bound:.3g}"
