@@ -43,7 +43,7 @@ def _conflict_free(vector, gradients, eps):
 
 def upgrad(gradients, eps):
     each, count = [_conflict_free(g, gradients, eps) for g in gradients], len(gradients)
-    vectors, scales, smooth, _, literals = zip(*each, strict=True)
+    vectors, scales, smooth, _, literals, _ = zip(*each, strict=True)
     return Truth(sum(vectors) / count, np.mean(scales), all(smooth), literal=sum(literals) / count)
 
 

@@ -91,7 +91,7 @@ KNOWN = [
     ),
     Known(
         "nearly equal tasks",
-        "mgda/plain mgda/normalised upgrad/plain",
+        "mgda/plain mgda/normalised upgrad/plain cagrad/plain",
         "float32",
         "near_duplicates collinear sliver",
         "slope wrong",

@@ -196,6 +196,7 @@ class Case:
         index, zero = self.truth.distance, SLOPE_ROUNDINGS * self.eps * self.truth.scale
         vanished = index if index is not None and self.truth.vector[index] <= zero else None
         options = {"vanished": vanished, "continuum": self.subject.continuum}
+        options["repeats"] = len(np.unique(self.floats[0], axis=0)) < len(self.floats[0])
         return slope_outcome(found, self.tolerance, scale, tied, *slopes, **options)
 
 
@@ -210,6 +211,7 @@ def slope_outcome(
     shifted=(),
     vanished=None,
     continuum=False,
+    repeats=False,
 ):
     """Where the exact differences from both sides agree, `found` must be their value.
 
@@ -219,7 +221,8 @@ def slope_outcome(
     A distance that has `vanished` may have the slope 0 on any piece, as the manual says.
 
     If those give three slopes or more, then many faces meet, or the slope is ill-conditioned. The
-    right one may then be none of the samples, and must only lie within their spread.
+    right one may then be none of the samples, and must only lie within their spread. So it is
+    too if the data `repeats` a row, since each copy has pieces of its own.
     """
     if not np.isfinite(truth).all():
         return "sensitive", ""
@@ -251,9 +254,9 @@ def slope_outcome(
             pieces.append(slope)
         spread = max(spread, 4 * norm(weights) * norm(slope - truth))
         between = (found - weights @ truth) * (found - weights @ slope) < 0
-        if (len(pieces) == 3 and error <= spread) or (continuum and between):
+        if ((repeats or len(pieces) == 3) and error <= spread) or (continuum and between):
             return "sensitive", ""
-    bound = max(allowed(truth), spread if len(pieces) == 3 else 0)
+    bound = max(allowed(truth), spread if repeats or len(pieces) == 3 else 0)
     return "wrong", f"error {error:.3g}, allowed {bound:.3g}"
 
 
