@@ -346,7 +346,7 @@ class Case:
         found = sum(np.sum(gradient[name] * direction[name]) for name in direction)
         rng, size = np.random.default_rng(0), mpq(ROUNDINGS * self.eps)
 
-        def nearby(shake, size=size):
+        def nearby(shake):
             return (slope(moved(self.data, shake(), size)) for _ in range(trial.SHAKES))
 
         def shift():
@@ -362,14 +362,10 @@ class Case:
         rows = [x[np.isfinite(x)] for x in (self.data["G"], self.data["h"])]
         tied = linear is not None and trial.is_unrounded(*rows)
         behind = partial(slope, self.data, -trial.STEP)
-        judged = partial(trial.slope_outcome, found, self.tolerance, scale, tied)
-        outcome = judged(truth, behind, *slopes)
-        if outcome[0] != "wrong" or tied:
-            return outcome
-        # The answer is exact for data as far off as the final test allows, and so may its face be.
-        pieces = nearby(shake, mpq(trial.SLOPE_ROUNDINGS * self.eps))
-        exact_piece = any(judged(x, lambda x=x: x, ())[0] == "right" for x in pieces)
-        return ("sensitive", "") if exact_piece else outcome
+        # A stiff row puts a piece between two others that is far thinner than a rounding error.
+        stiff = "penalty" in self.data
+        judged = partial(trial.slope_outcome, found, self.tolerance, scale, tied, crowded=stiff)
+        return judged(truth, behind, *slopes)
 
 
 def in_units(units, P, q, G, h, A, b, lb, ub, warm_start=None, **settings):

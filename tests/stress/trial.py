@@ -196,7 +196,8 @@ class Case:
         index, zero = self.truth.distance, SLOPE_ROUNDINGS * self.eps * self.truth.scale
         vanished = index if index is not None and self.truth.vector[index] <= zero else None
         options = {"vanished": vanished, "continuum": self.subject.continuum}
-        options["repeats"] = len(np.unique(self.floats[0], axis=0)) < len(self.floats[0])
+        # Each copy of a row has pieces of its own.
+        options["crowded"] = len(np.unique(self.floats[0], axis=0)) < len(self.floats[0])
         return slope_outcome(found, self.tolerance, scale, tied, *slopes, **options)
 
 
@@ -211,7 +212,7 @@ def slope_outcome(
     shifted=(),
     vanished=None,
     continuum=False,
-    repeats=False,
+    crowded=False,
 ):
     """Where the exact differences from both sides agree, `found` must be their value.
 
@@ -222,7 +223,7 @@ def slope_outcome(
 
     If those give three slopes or more, then many faces meet, or the slope is ill-conditioned. The
     right one may then be none of the samples, and must only lie within their spread. So it is
-    too if the data `repeats` a row, since each copy has pieces of its own.
+    too if the kink is known to be `crowded` with pieces that the samples miss.
     """
     if not np.isfinite(truth).all():
         return "sensitive", ""
@@ -254,9 +255,9 @@ def slope_outcome(
             pieces.append(slope)
         spread = max(spread, 4 * norm(weights) * norm(slope - truth))
         between = (found - weights @ truth) * (found - weights @ slope) < 0
-        if ((repeats or len(pieces) == 3) and error <= spread) or (continuum and between):
+        if ((crowded or len(pieces) == 3) and error <= spread) or (continuum and between):
             return "sensitive", ""
-    bound = max(allowed(truth), spread if repeats or len(pieces) == 3 else 0)
+    bound = max(allowed(truth), spread if crowded or len(pieces) == 3 else 0)
     return "wrong", f"error {error:.3g}, allowed {bound:.3g}"
 
 
