@@ -20,7 +20,7 @@ from asm_jax._api.trace import trace
 from asm_jax._status import Status
 
 # isort: split
-from asm_jax import nn, optim  # They are built on the names above.
+from asm_jax import nn, optim, sets  # They are built on the names above.
 
 __all__ = [
     "ContactSolution",
@@ -41,6 +41,7 @@ __all__ = [
     "project_cone",
     "project_oracle",
     "project_polyhedron",
+    "sets",
     "signed_distance",
     "simplex_qp",
     "solve_qp",

@@ -1,7 +1,7 @@
 """Free a path that collides, by gradient descent through `signed_distance`.
 
-A wedge flies straight through three random rocks. Where hulls overlap, `hull_distance` is 0 and has
-no gradient, so the same descent through it seldom gets clear.
+A body of a cylinder and a capsule flies straight through three random rocks. Where shapes overlap,
+`hull_distance` is 0 and has no gradient, so the same descent through it seldom gets clear.
 """
 
 import argparse
@@ -17,16 +17,17 @@ from jax import Array
 from scipy.spatial import ConvexHull
 
 import asm_jax
+from asm_jax import sets
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--scenes", type=int, default=20)
-parser.add_argument("--steps", type=int, default=300)
+parser.add_argument("--steps", type=int, default=200)
 parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the picture")
 options = parser.parse_args()
 
 MARGIN = 0.1
-tail = [[-0.4, y, z] for y in (-0.3, 0.3) for z in (-0.1, 0.1)]
-body = jnp.array([*tail, [0.5, -0.1, 0.0], [0.5, 0.1, 0.0]])
+fuselage = sets.Capsule(start=[-0.3, 0.0, 0.0], end=[0.4, 0.0, 0.0], radius=0.1)
+rotor = sets.Cylinder(start=[0.0, 0.0, 0.12], end=[0.0, 0.0, 0.18], radius=0.3)
 straight = jnp.linspace(0.0, 10.0, 16)[:, None] * jnp.eye(6)[0]  # A position and a rotation.
 
 rng = np.random.default_rng(0)
@@ -36,17 +37,20 @@ rocks += 0.2 * rng.standard_normal((options.scenes, 3, 1, 3))
 rocks[..., 0] += np.array([[2.5], [5.0], [7.5]])
 
 
-def placed(pose: Array) -> Array:
-    """The body's vertices. The rotation is Cayley's, which is smooth at 0."""
+def placed(pose: Array) -> sets.Affine:
+    """The hull of the body's two parts. The rotation is Cayley's, which is smooth at 0."""
     skew = jnp.cross(jnp.eye(3), pose[3:])
     turn = jnp.eye(3) + 2 * (skew + skew @ skew) / (1 + pose[3:] @ pose[3:])
-    return body @ turn + pose[:3]
+    return sets.Affine(sets.HullOf(fuselage, rotor), turn, pose[:3])
 
 
 def clearances(distance: Callable, poses: Array, rocks: Array) -> Array:
     """From the hull of each two successive poses to each rock, so that none is jumped."""
-    vertices = jax.vmap(placed)(poses)
-    return distance(jnp.concatenate([vertices[:-1], vertices[1:]], 1)[:, None], rocks).distance
+
+    def swept(before: Array, after: Array) -> Array:
+        return distance(sets.HullOf(placed(before), placed(after)), rocks).distance
+
+    return jax.vmap(swept)(poses[:-1], poses[1:])
 
 
 def plan(distance: Callable, rocks: Array) -> Array:
@@ -82,7 +86,11 @@ for distance in asm_jax.hull_distance, asm_jax.signed_distance:
 figure = plt.figure(figsize=(9, 3.6))
 axes = figure.add_axes((0, -0.45, 1, 1.9), projection="3d")
 solids = [(rock, "0.6", 0.45) for rock in rocks[0]]
-solids += [(placed(pose), plt.cm.viridis(i / 16), 0.9) for i, pose in enumerate(paths[0])]
+poses = jax.vmap(placed)(paths[0])
+directions = jnp.asarray(rng.standard_normal((300, 3)) * [1, 1, 0.5])
+for part in fuselage, rotor:  # A set's own oracle gives points to draw it by.
+    outlines = jax.vmap(part)(directions) @ poses.matrix.mT + poses.shift[:, None]
+    solids += [(points, plt.cm.viridis(i / 16), 0.9) for i, points in enumerate(outlines)]
 for points, colour, alpha in solids:
     axes.plot_trisurf(*points.T, triangles=ConvexHull(points).simplices, color=colour, alpha=alpha)
 axes.plot(*straight[:, :3].T, "r--", lw=1, zorder=99, label="first path")

@@ -32,7 +32,9 @@ def test_pages(page, defaults):
 
 
 PUBLIC = [
-    getattr(module, x) for module in (asm_jax, asm_jax.nn, asm_jax.optim) for x in module.__all__
+    getattr(module, x)
+    for module in (asm_jax, asm_jax.nn, asm_jax.optim, asm_jax.sets)
+    for x in module.__all__
 ]
 
 

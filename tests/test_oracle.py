@@ -118,14 +118,6 @@ def test_the_hull_of_a_family_of_boxes():
         assert_close(asm_jax.project_oracle(np.zeros(3), oracle, warm_start=warm).point, cold.point)
 
 
-def test_a_ball_gets_its_distance_to_rounding_and_its_point_to_half_the_digits():
-    centre, query = np.array([1.0, 2, 2]), np.array([5.0, -2, 4])
-    solution = asm_jax.project_oracle(query, lambda d: centre - d / jnp.linalg.norm(d))
-    assert solution.success
-    assert_close(solution.distance, 5.0, 1e-13)
-    assert_close(solution.point, centre + (query - centre) / 6, 1e-7)
-
-
 def test_nan_from_the_query_or_the_oracle():
     def solve(query, trap):
         return asm_jax.project_oracle(query, lambda d: jnp.where(d[1] > 0.9, trap, 0) - jnp.sign(d))

@@ -5,16 +5,22 @@ have changed since, may not be hashable, and may hold tracers that must not outl
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr, Literal, subjaxprs
 from jaxtyping import PyTree
+
+from asm_jax._api.conversion import array
+from asm_jax._api.placement import whole
 
 # Of these operations' settings, only the function itself decides their value.
 _WITH_RULES = "custom_jvp_call", "custom_vjp_call"
@@ -38,7 +44,63 @@ class Captured:
         return jax.core.eval_jaxpr(self.jaxpr, [], *arrays, argument)[0]
 
 
-def captured(
+class Traced(eqx.Module):
+    """A caller's oracle as a pytree of its arrays."""
+
+    ask: Captured = eqx.field(static=True)
+    arrays: list[Array]
+
+    def __call__(self, direction: Array) -> Array:
+        return self.ask(self.arrays, direction)
+
+    @property
+    def exposed(self) -> bool:
+        """Whether its own derivative rules may still be called. No cache may hold it then."""
+        return self.ask.has_rules and any(isinstance(x, jax.core.Tracer) for x in self.arrays)
+
+
+def traced(name: str, oracle: Callable[[Array], Any], like: Any) -> Traced:
+    # A module's NumPy arrays become JAX's, so that it may index them by the direction.
+    held, rest = eqx.partition(oracle, eqx.is_array)
+
+    def vertex(held: PyTree, direction: Array) -> Array:
+        found = array(f"{name}(direction)", eqx.combine(held, rest)(direction))
+        if found.shape != direction.shape:
+            raise ValueError(
+                f"`{name}` returned shape {found.shape}, but must return one vertex of the "
+                f"query's shape {direction.shape}."
+            )
+        return whole(jnp.asarray(found, direction.dtype))
+
+    return Traced(*_captured(vertex, whole(held), like))
+
+
+def is_curved(ask: Captured, arrays: list[Array], like: Array) -> bool:
+    """Whether the vertex has a derivative in the direction that JAX can take in forward mode."""
+    return _is_curved(ask, tuple(map(jax.typeof, [like, *arrays])))
+
+
+@functools.lru_cache(maxsize=256)
+def _is_curved(ask: Captured, types: tuple[Any, ...]) -> bool:
+    moved: list[bool] = []
+
+    @jax.custom_jvp
+    def watched(vertex: Array, direction: Array) -> Array:
+        return vertex
+
+    @functools.partial(watched.defjvp, symbolic_zeros=True)
+    def _(primals: tuple[Array, Array], tangents: tuple[Any, Array]) -> tuple[Array, Array]:
+        moved.append(not isinstance(tangents[0], SymbolicZero))
+        return primals[0], tangents[1]
+
+    try:
+        jax.eval_shape(jax.jacfwd(lambda d, *arrays: watched(ask(list(arrays), d), d)), *types)
+    except (NotImplementedError, TypeError, ValueError):  # A callback, or a `custom_vjp`.
+        return False
+    return any(moved)
+
+
+def _captured(
     function: Callable[[PyTree, Array], Array], held: PyTree, like: Array
 ) -> tuple[Captured, list[Array]]:
     """`function(held, ·)` for arguments `like` this. JAX must not have traced `function` before."""

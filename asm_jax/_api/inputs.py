@@ -15,12 +15,24 @@ class Arguments:
     def __init__(self, **data: Any) -> None:
         """`data` are the arguments that decide the dtype."""
         self._data = {name: array(name, x) for name, x in data.items()}
-        self.dtype = common_dtype(*(self._data[name] for name, x in data.items() if has_dtype(x)))
+        self._typed = [self._data[name] for name, x in data.items() if has_dtype(x)]
+        self.dtype = common_dtype(self._typed)
         self.sizes: dict[str, int] = {}
         self._origins: dict[str, str] = {}
         self._batch: tuple[int, ...] = ()
         self._batched = ""
         self._may_be_empty: tuple[str, ...] = ()
+
+    def take_dtypes_of(self, arrays: list[Any]) -> None:
+        self.dtype = common_dtype(self._typed, arrays)
+
+    def agree(self, axis: str, size: int, origin: str) -> None:
+        """Set the size of an axis for something that is no array."""
+        if size != self.sizes.setdefault(axis, size):
+            raise ValueError(
+                f"The sizes must match, but do not: {origin}, and {self._origins[axis]}."
+            )
+        self._origins.setdefault(axis, origin)
 
     def allow_empty(self, *axes: str) -> "Arguments":
         self._may_be_empty = axes

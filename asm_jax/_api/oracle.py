@@ -10,25 +10,27 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.core import Tracer
 from jaxtyping import PyTree
 
-from asm_jax._api.capture import Captured, captured
-from asm_jax._api.conversion import Input, array
+from asm_jax._api import shapes
+from asm_jax._api.capture import Captured, is_curved, traced
+from asm_jax._api.conversion import Input
 from asm_jax._api.inputs import Arguments
+from asm_jax._api.oracles import on_basis, projection
 from asm_jax._api.placement import on_their_mesh, whole
 from asm_jax._api.results import OracleSolution, delivered, flagged, reported_gap
 from asm_jax._api.solver import DEFAULT, Solver, limits_of
-from asm_jax._arrays import argmax, length, matmul, take, total
+from asm_jax._arrays import argmax, length, matmul, take
 from asm_jax._batching.dispatch import in_lock_step
 from asm_jax._control import compiled
 from asm_jax._derivative import differentiable
-from asm_jax._implicit import carrying, when_differentiated
+from asm_jax._implicit import when_differentiated
 from asm_jax._linear import tolerance
 from asm_jax._method import oracle as oracles
 from asm_jax._method.loop import Limits
 from asm_jax._method.oracle import Solved
 from asm_jax._method.source import Mixture
+from asm_jax._oracles.run import Settings
 from asm_jax._problem import Answer, Face, Problem
 from asm_jax._status import Status, demoted
 
@@ -89,26 +91,31 @@ def project_oracle(
     given.refuse_batch("project_oracle")
     limits = limits_of(solver, given.sizes["n"] + 1)
 
-    # A module's NumPy arrays become JAX's, so that it may index them by the direction.
-    held, rest = eqx.partition(oracle, eqx.is_array)
+    with on_their_mesh((query, eqx.filter(oracle, eqx.is_array), warm)):
+        point, warm = whole((query, warm))
+        if shapes.is_own(oracle):
+            own = whole(shapes.cast(oracle, point.dtype))
+            return _curved_whole(point, own, warm, Settings(limits, True), solver, given.dtype)
+        asked = traced("oracle", oracle, point)
+        if isinstance(oracle, shapes.ConvexSet) or is_curved(asked.ask, asked.arrays, point):
+            solve = _curved if asked.exposed else _curved_whole
+            return solve(point, asked, warm, Settings(limits, False), solver, given.dtype)
+        solve = _solve if asked.exposed else _solve_whole
+        return solve(point, asked.arrays, warm, asked.ask, limits, solver, given.dtype)
 
-    def vertex(held: PyTree, direction: Array) -> Array:
-        found = array("oracle(direction)", eqx.combine(held, rest)(direction))
-        if found.shape != direction.shape:
-            raise ValueError(
-                f"`oracle` returned shape {found.shape}, but must return one vertex of the "
-                f"query's shape {direction.shape}."
-            )
-        return whole(jnp.asarray(found, direction.dtype))
 
-    with on_their_mesh((query, held, warm)):
-        point, held, warm = whole((query, held, warm))
-        ask, arrays = captured(vertex, held, point)
-        # The oracle's own derivative rules cannot be compared, so no cache may hold one that can
-        # still be called. Then only the parts that never call it are kept.
-        exposed = ask.has_rules and any(isinstance(x, Tracer) for x in arrays)
-        solve = _solve if exposed else _solve_whole
-        return solve(point, arrays, warm, ask, limits, solver, given.dtype)
+def _curved(
+    query: Array,
+    oracle: PyTree,
+    warm: Mixture | None,
+    settings: Settings,
+    solver: Solver,
+    dtype: np.dtype,
+) -> OracleSolution:
+    return delivered(projection(oracle, query, warm, settings), dtype, solver, (query, oracle))
+
+
+_curved_whole = compiled(3, 4, 5)(_curved)
 
 
 def _solve(
@@ -178,7 +185,7 @@ def _solution(
     weights, point, distance, _ = differentiable(
         problem, answer, limits, solver.autodiff, face=face
     )
-    weights, vertices = _on_basis(weights, vertices, basis.weights > 0)
+    weights, vertices = on_basis(weights, vertices, basis.weights > 0)
     solution = OracleSolution(
         status=status,
         steps=answer.steps,
@@ -196,16 +203,3 @@ def _directions(found: _Found, used: Array) -> Array:
     """Each `used` slot's, and for the others one that the oracle is known to answer."""
     spare = oracles.unit_direction(take(found.labels, argmax(found.solved.outcome.mixture.weights)))
     return jnp.where(used[:, None], found.labels, spare[None])
-
-
-def _on_basis(weights: Array, vertices: Array, held: Array) -> tuple[Array, Array]:
-    """Both, with 0 in the slots that only complete the face.
-
-    Those slots' weights are 0 but move. The held vertices take on that motion, so that
-    `weights @ vertices` keeps the point's derivatives.
-    """
-    extra, vertices_held = jnp.where(held, 0, weights), jnp.where(held[:, None], vertices, 0)
-    own = jnp.where(held, weights, 0) / (1 - total(extra))
-    drift = matmul(extra, vertices) - total(extra) * matmul(own, vertices_held)
-    shifted = jnp.where(held[:, None], vertices + drift[None], 0)
-    return own, carrying(vertices_held, shifted)

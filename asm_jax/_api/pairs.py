@@ -4,14 +4,18 @@ from __future__ import annotations
 
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from asm_jax._api.conversion import Input
+from asm_jax._api import oracles, shapes
+from asm_jax._api.capture import traced
+from asm_jax._api.conversion import Input, working_dtype
 from asm_jax._api.inputs import Arguments
-from asm_jax._api.placement import solve_each
+from asm_jax._api.placement import on_their_mesh, solve_each, whole
 from asm_jax._api.results import ContactSolution, PairSolution, flagged, reported_gap
+from asm_jax._api.shapes import ConvexSet
 from asm_jax._api.solver import DEFAULT, Solver, limits_of
 from asm_jax._arrays import length, matmul
 from asm_jax._contact import derivative
@@ -21,14 +25,16 @@ from asm_jax._contact.run import Hulls, search
 from asm_jax._control import compiled, varying
 from asm_jax._method.loop import Limits
 from asm_jax._method.source import Mixture
+from asm_jax._oracles.run import Settings
+from asm_jax.sets import Hull as PointHull
 
 # The hulls, their masks, and a warm start's labels and weights.
 PairArrays = list[Array | None]
 
 
 def hull_distance(
-    a: Input,
-    b: Input,
+    a: Input | ConvexSet,
+    b: Input | ConvexSet,
     *,
     mask_a: Input | None = None,
     mask_b: Input | None = None,
@@ -58,12 +64,12 @@ def hull_distance(
         >>> print(f"{pair.distance:.1f}", pair.point_a, pair.point_b)
         2.0 [0. 1.] [2. 1.]
     """
-    return _solve(*_arguments(a, b, mask_a, mask_b, warm_start, solver), False)
+    return _pair(a, b, mask_a, mask_b, warm_start, solver, False)
 
 
 def signed_distance(
-    a: Input,
-    b: Input,
+    a: Input | ConvexSet,
+    b: Input | ConvexSet,
     *,
     mask_a: Input | None = None,
     mask_b: Input | None = None,
@@ -90,33 +96,94 @@ def signed_distance(
         >>> print(f"{contact.distance:.1f} along x: {contact.normal[0]:.1f}")
         -0.5 along x: 1.0
     """
-    return _solve(*_arguments(a, b, mask_a, mask_b, warm_start, solver), True)
+    return _pair(a, b, mask_a, mask_b, warm_start, solver, True)
 
 
-def _arguments(
-    a: Input,
-    b: Input,
+def _pair(
+    a: Any,
+    b: Any,
     mask_a: Input | None,
     mask_b: Input | None,
     warm_start: PairSolution | None,
     solver: Solver,
-) -> tuple[PairArrays, Limits, Solver, np.dtype]:
-    given = Arguments(a=a, b=b)
-    arrays = [given.floats("a", "m_a n"), given.floats("b", "m_b n")]
-    arrays += [given.mask("mask_a", "m_a", mask_a), given.mask("mask_b", "m_b", mask_b)]
-    if warm_start is None:
-        arrays += [None, None]
-    elif isinstance(warm_start, PairSolution):
-        labels, weights = warm_start._basis
-        arrays += [given.shaped("warm_start", "slots two", labels, np.dtype(np.int32))]
-        arrays += [given.floats("warm_start", "slots", weights)]
-    else:
+    signed: bool,
+) -> Any:
+    sides, masks = {"a": a, "b": b}, {"a": mask_a, "b": mask_b}
+    sets = {name: x for name, x in sides.items() if callable(x)}
+    given = Arguments(**{name: x for name, x in sides.items() if name not in sets})
+    given.take_dtypes_of(shapes.typed(sets))
+    arrays = [given.floats(name, f"m_{name} n") for name in sides]
+    for name, shape in sets.items():
+        if masks[name] is not None:
+            raise ValueError(
+                f"`mask_{name}` drops rows of an array, but `{name}` is a set. Give the mask to "
+                "`sets.Hull`."
+            )
+        if isinstance(shape, ConvexSet):
+            given.agree(
+                "n", shape.size, f"`{name}`, a `{type(shape).__name__}` of size {shape.size}"
+            )
+    arrays += [given.mask(f"mask_{name}", f"m_{name}", x) for name, x in masks.items()]
+    if "n" not in given.sizes:
+        raise TypeError(
+            "`a` or `b` must be an array or a set of `asm_jax.sets`, which gives their size."
+        )
+    arrays += _warm(given, warm_start, bool(sets))
+    n = given.sizes["n"]
+    if not sets:
+        limits = limits_of(solver, min(n + 1, given.sizes["m_a"] + given.sizes["m_b"] - 1))
+        return _solve(arrays, limits, solver, given.dtype, signed)
+
+    own, like = all(map(shapes.is_own, sets.values())), np.zeros(n, working_dtype(given.dtype))
+    with on_their_mesh((arrays, eqx.filter(sets, eqx.is_array))):
+        sets = {
+            name: whole(shapes.cast(x, like.dtype)) if own else traced(name, x, like)
+            for name, x in sets.items()
+        }
+    solve = _solve_sets_whole if own or not any(x.exposed for x in sets.values()) else _solve_sets
+    return solve(
+        arrays, sets, like, Settings(limits_of(solver, n + 1), own), solver, given.dtype, signed
+    )
+
+
+def _warm(given: Arguments, warm_start: PairSolution | None, of_sets: bool) -> PairArrays:
+    """Its labels are directions for sets, and else row numbers. The other kind is no hint."""
+    if warm_start is not None and not isinstance(warm_start, PairSolution):
         raise TypeError(
             f"`warm_start` must be an earlier `PairSolution`, but is {type(warm_start).__name__}."
         )
-    sizes = given.sizes
-    limits = limits_of(solver, min(sizes["n"] + 1, sizes["m_a"] + sizes["m_b"] - 1))
-    return arrays, limits, solver, given.dtype
+    if warm_start is None or of_sets != (
+        warm_start.weights_a.shape[-1] * warm_start.weights_b.shape[-1] == 0
+    ):
+        return [None, None]
+    labels, weights = warm_start._basis
+    if of_sets:
+        labels = given.floats("warm_start", "slots n", labels)
+    else:
+        labels = given.shaped("warm_start", "slots two", labels, np.dtype(np.int32))
+    return [labels, given.floats("warm_start", "slots", weights)]
+
+
+def _solve_sets(
+    arrays: PairArrays,
+    sets: dict[str, Any],
+    like: Array | np.ndarray,
+    settings: Settings,
+    solver: Solver,
+    dtype: np.dtype,
+    signed: bool,
+) -> Any:
+    def one(a: Array, b: Array, mask_a: Array | None, mask_b: Array | None, *warm: Array) -> Any:
+        listed = "a" not in sets, "b" not in sets
+        first = PointHull(a, mask_a) if listed[0] else sets["a"]
+        second = PointHull(b, mask_b) if listed[1] else sets["b"]
+        start = None if warm[0] is None else Mixture(*warm)
+        return oracles.pair(first, second, jnp.asarray(like), start, settings, signed, listed)
+
+    return solve_each(one, arrays, (2, 2, 1, 1, 2, 1), dtype, solver)
+
+
+_solve_sets_whole = compiled(3, 4, 5, 6)(_solve_sets)
 
 
 @compiled(1, 2, 3, 4)

@@ -6,18 +6,19 @@ the normal u' at its nearest point has h(u') ≤ h(u). If u' = u and that point'
 is a local minimum. There may be many, so this starts from several directions.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from asm_jax._arrays import argmax, dot, hashed, length, nonzero, norm, positions, take, total
+from asm_jax._arrays import argmax, dot, hashed, nonzero, norm, positions, take, total
 from asm_jax._contact import pairs, starts
 from asm_jax._contact.pairs import Contact, Hull
 from asm_jax._control import anywhere, repeat, select
 from asm_jax._linear import tolerance
 from asm_jax._method import face, loop
-from asm_jax._method.source import Mixture, frame_of, warm_or_cold
+from asm_jax._method.source import Mixture, Source, frame_of, warm_or_cold
 from asm_jax._shapes import Flag, Integer, Scalar, Vector
 from asm_jax._status import Status, demoted
 
@@ -49,26 +50,65 @@ def is_needed(first: Contact) -> Flag:
     return demoted(first.status, ~first.meeting) == Status.INACCURATE.value
 
 
-def deepened(hulls: tuple[Hull, Hull], first: Contact, limits: loop.Limits) -> Contact:
-    """The least depth that is found. If none passes the check, the status is `INACCURATE`."""
+class Examined(NamedTuple):
+    """What a round has found."""
+
+    contact: Contact  # It is a success only if it is a local minimum.
+    normal: Vector  # From which to go on,
+    depth: Scalar  # and the depth along it.
+    stationary: Flag
+
+
+# From a round's source, its nearest face with the depth along its normal, whether that normal is
+# the direction that it started from, and whether it was solved.
+Examine = Callable[[Any, Contact, Flag, Flag], Examined]
+
+
+def of_hulls(hulls: tuple[Hull, Hull], first: Contact, limits: loop.Limits) -> Contact:
     source, _ = pairs.differences(hulls)
+    noise = tolerance.ACCEPTED * tolerance.eps(first.unit) * source.frame.unit
+
+    def examined(moved: Source, nearest: Contact, fixed: Flag, solved: Flag) -> Examined:
+        """No depth is below 0. Otherwise a fixed point off a facet is a saddle."""
+        (mixture, _, normal, distance, _, status, _), wanted = nearest, fixed & solved
+        labels, whole = face.around(moved, *mixture, normal, wanted)
+        minimum = wanted & ((total(whole.mask) >= len(normal)) | (-distance <= noise))
+        status = demoted(jnp.where(whole.fits, status, Status.CAPACITY.value), minimum)
+        found = nearest._replace(basis=Mixture(labels, mixture.weights), face=whole, status=status)
+        return Examined(found, normal, -distance, fixed)
+
+    return deepened(source, first, limits, len(source.a.kept) + len(source.b.kept) + 2, examined)
+
+
+def deepened(
+    source: Any,
+    first: Contact,
+    limits: loop.Limits,
+    edges: int,
+    examine: Examine,
+    resolution: float = 0.0,
+) -> Contact:
+    """The least depth that is found. If none passes the check, the status is `INACCURATE`.
+
+    In the plane, the polygon of a start has up to so many `edges`. Starts that could lessen the
+    depth only by the share `resolution` are not tried.
+    """
     unit, n, eps = source.frame.unit, len(first.normal), tolerance.eps(first.normal)
-    offset, width = source.frame.target[1:] * unit, source.frame.lift * unit  # pyright: ignore
+    offset, width = source.frame.target[1:] * unit, source.frame.lift * unit
     noise = tolerance.ACCEPTED * eps * unit
     wanted = is_needed(first) & (source.status == Status.SUCCESS.value)
 
     def support(direction: Vector) -> Vector:
         return source.offset_of(source.furthest(direction)) - offset
 
-    edges = len(source.a.kept) + len(source.b.kept) + 2
-    samples, depths, floors = starts.proposed(support, n, edges, noise, wanted)
+    samples, depths, floors = starts.proposed(support, n, edges, noise, resolution, wanted)
 
     def next_start(search: _Search, wanted: Flag) -> _Search:
         """The shallowest sample near which a lesser depth may still lie."""
         least = jnp.where(
             search.best.status == Status.SUCCESS.value, -search.best.distance, jnp.inf
         )
-        candidates = search.untried & (floors < least - noise) & (least > noise)
+        candidates = search.untried & (floors < least * (1 - resolution) - noise) & (least > noise)
         index, zero = argmax(jnp.where(candidates, -depths, -jnp.inf)), 0 * search.rounds
         direction = take(samples, index)
         fresh = search._replace(
@@ -91,22 +131,17 @@ def deepened(hulls: tuple[Hull, Hull], first: Contact, limits: loop.Limits) -> C
         status = jnp.where(running, source.status, Status.EMPTY.value)
         moved = source._replace(frame=frame_of(offset + shift * direction, width), status=status)
         start = warm_or_cold(start, source.furthest(direction), moved.frame, limits.capacity)
-        mixture, residual, status, steps = loop.run(moved, start, limits)
-        normal = residual / nonzero(length(residual))
-        lesser = dot(support(normal), normal)
+        nearest = pairs.nearest(moved, start, limits)
+        mixture, normal, outside = nearest.basis, nearest.normal, nearest.distance > 0
+        steps = best.steps + nearest.steps
+        nearest = nearest._replace(distance=-dot(support(normal), normal))
 
-        # No depth is below 0. Otherwise a fixed point off a facet is a saddle, and is left behind.
+        # A stationary point that is no minimum is left behind by a nudge.
         fixed = shift * norm(normal - direction) <= allowed
-        failed = (status != Status.SUCCESS.value) | ~jnp.any(residual != 0)
-        labels, whole = face.around(moved, *mixture, normal, fixed & ~failed)
-        minimum = fixed & ~failed & ((total(whole.mask) >= n) | (lesser <= noise))
-        status = demoted(jnp.where(whole.fits, status, Status.CAPACITY.value), minimum)
-        basis, steps = Mixture(labels, mixture.weights), best.steps + steps
-        found = Contact(basis, whole, normal, -lesser, moved.frame.unit, status, steps)
+        failed = (nearest.status != Status.SUCCESS.value) | ~outside
+        found, normal, lesser, fixed = examine(moved, nearest, fixed, ~failed)
         passed, had = (x.status == Status.SUCCESS.value for x in (found, best))
-        better = jnp.where(
-            had, passed & (found.distance > best.distance + noise / 8), jnp.any(residual != 0)
-        )
+        better = jnp.where(had, passed & (found.distance > best.distance + noise / 8), outside)
         best = select(better, found, best)._replace(steps=steps)
         nudged = normal + jnp.where(fixed, hashed(n, rounds, normal) / 16, 0)
         nudged /= nonzero(norm(nudged))
@@ -121,7 +156,7 @@ def deepened(hulls: tuple[Hull, Hull], first: Contact, limits: loop.Limits) -> C
             rounds=rounds + 1,
             stalls=stalls,
         )
-        after = next_start(after, minimum | failed | (rounds >= 32 + 8 * n))
+        after = next_start(after, passed | failed | (rounds >= 32 + 8 * n))
         return select(running, after, search)
 
     axis, zero = (positions(first.normal) == 0).astype(unit.dtype), jnp.int32(0)

@@ -57,8 +57,14 @@ class _Facets(NamedTuple):
 _Growing = tuple[_Facets, Points, Integer, Flag]  # With its vertices, their count, and if it runs.
 
 
-def nearest_facets(support: Support, noise: Scalar, wanted: Flag) -> tuple[Points, Array]:
-    """The facets' normals and distances. No depth is below the least of those."""
+def nearest_facets(
+    support: Support, noise: Scalar, resolution: float, wanted: Flag
+) -> tuple[Points, Array]:
+    """The facets' normals and distances. No depth is below the least of those.
+
+    It stops once the depth along the nearest facet's normal exceeds that by no more than the share
+    `resolution`.
+    """
     eps = tolerance.eps(noise)
     scale = noise / eps  # In this unit, cross products neither overflow nor vanish.
 
@@ -69,8 +75,11 @@ def nearest_facets(support: Support, noise: Scalar, wanted: Flag) -> tuple[Point
         facets, vertices, count, running = carry
         index = argmax(-facets.distances)
         apex = furthest(lax.dynamic_index_in_dim(facets.normals, index, 1, False))
-        visible = matmul(apex, facets.normals) - facets.distances > eps / 8
-        running &= take(visible, index)
+        heights = matmul(apex, facets.normals) - facets.distances
+        visible = heights > eps / 8
+        running &= take(heights, index) > eps / 8 + resolution * jnp.abs(
+            take(facets.distances, index)
+        )
         vertices = put(vertices, count, apex)
         return _coned(facets, vertices, count, visible & running), vertices, count + 1, running
 

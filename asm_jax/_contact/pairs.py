@@ -8,7 +8,7 @@ from jax import Array, lax
 from asm_jax._arrays import argmax, length, matmul, nonzero, total
 from asm_jax._linear import tolerance
 from asm_jax._method import face, loop
-from asm_jax._method.source import Frame, Mixture, Vertex, frame_of, lifted, warm_or_cold
+from asm_jax._method.source import Frame, Mixture, Source, Vertex, frame_of, lifted, warm_or_cold
 from asm_jax._method.system import positive_on
 from asm_jax._problem import Face
 from asm_jax._shapes import Flag, Integer, Lifted, Points, RowMask, Scalar, Vector
@@ -116,17 +116,23 @@ class Contact(NamedTuple):
 def solve(hulls: tuple[Hull, Hull], warm: Mixture | None, limits: loop.Limits) -> Contact:
     """Find the difference nearest the origin. Its face is the basis, until that is completed."""
     source, centre = differences(hulls)
-    frame, _, a, b = source
+    _, _, a, b = source
     if warm is not None:
         last = jnp.array([[len(a.kept) - 1, len(b.kept) - 1]], jnp.int32)
         labels = jnp.clip(warm.labels, 0, last)
         kept = a.kept[labels[:, 0]] & b.kept[labels[:, 1]]
         warm = Mixture(labels, jnp.where(kept, warm.weights, 0))
-    start = warm_or_cold(warm, centre, frame, limits.capacity)
-    basis, residual, status, steps = loop.run(source, start, limits)
+    return nearest(source, warm_or_cold(warm, centre, source.frame, limits.capacity), limits)
+
+
+def nearest(
+    source: Source, start: Mixture, limits: loop.Limits, steps: Integer | int = 0
+) -> Contact:
+    """Run the method from a `start` that took so many `steps` to find."""
+    basis, residual, status, steps = loop.run(source, start, limits, steps)
     distance, on_basis = length(residual), Face(basis.weights > 0, jnp.bool_(True))
     normal = residual / nonzero(distance)
-    return Contact(basis, on_basis, normal, distance, frame.unit, status, steps)
+    return Contact(basis, on_basis, normal, distance, source.frame.unit, status, steps)
 
 
 def with_whole_face(given: tuple[tuple[Hull, Hull], Contact]) -> Contact:

@@ -60,4 +60,4 @@ def _if_apart(limits: Limits, given: Given) -> Attempt:
 
 def _deepened(limits: Limits, unfinished: tuple[Given, Contact]) -> Contact:
     (hulls, _), first = unfinished
-    return depth.deepened(hulls, first, limits)
+    return depth.of_hulls(hulls, first, limits)

@@ -20,10 +20,12 @@ class Starts(NamedTuple):
     floors: Array  # A start is not worth trying once a depth below this is known.
 
 
-def proposed(support: expanding.Support, n: int, most: int, noise: Scalar, wanted: Flag) -> Starts:
+def proposed(
+    support: expanding.Support, n: int, most: int, noise: Scalar, resolution: float, wanted: Flag
+) -> Starts:
     """For a set in n dimensions, which in the plane has at `most` so many edges."""
     if n == 3:
-        normals, distances = expanding.nearest_facets(support, noise, wanted)
+        normals, distances = expanding.nearest_facets(support, noise, resolution, wanted)
         return Starts(normals, distances, distances)
     if n == 2:
         directions = expanding.nearest_edge(support, most, noise, wanted)[None]

@@ -46,7 +46,7 @@ class _Elimination(NamedTuple):
     step: Array
 
 
-def null_space(A: Array, eps: float) -> NullSpace:
+def null_space(A: Array, eps: Array | float) -> NullSpace:
     """For unit or zero rows that were rounded to `eps`, by Householder's QR with pivoting."""
 
     def reflect(carry: tuple[NullSpace, Array, Array]) -> tuple[NullSpace, Array, Array]:

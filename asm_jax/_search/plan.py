@@ -152,6 +152,12 @@ def for_rounds(sizes: Sizes, equalities: int, machine: Machine) -> Pass:
     return for_method(sizes._replace(m=sizes.m + 2 * sizes.n + equalities, ridge=True), machine)
 
 
+def for_sets(sizes: Sizes, machine: Machine) -> Pass:
+    """For two sets whose arrays have sides of up to `m`. Newton's step multiplies matrices."""
+    m, n, slots = sizes[:3]
+    return machine.best(max(m, 2 * n * (slots + 1)), 2 * m * n + 16 * slots * n)
+
+
 def for_method(sizes: Sizes, machine: Machine, room: int | None = None) -> Pass:
     m, n, slots = sizes[:3]
     width = n + slots if sizes.ridge else n

@@ -7,7 +7,7 @@ import optax
 import pytest
 
 import asm_jax
-from asm_jax import Status, nn, optim
+from asm_jax import Status, nn, optim, sets
 from tests import judge
 from tests.helpers import assert_close
 
@@ -42,6 +42,15 @@ def test_the_point_and_its_gradient(name, dtype):
     gradient, point = jax.jit(jax.grad(first, has_aux=True))(QUERY.astype(dtype))
     assert point.dtype == gradient.dtype == dtype
     assert_close((point, gradient), (NEAREST, np.array([0.5, -0.5])), judge.TOLERANCE[dtype])
+
+
+def test_a_curved_set(dtype):
+    def nearest(query):
+        return asm_jax.project_oracle(query, sets.Ball([0, 0, 0], 1)).point
+
+    query = np.array([2, 1, 2], dtype)
+    expected = query / 3, (np.eye(3) - np.outer(query, query) / 9) / 3
+    assert_close(jax.jit(lambda x: (nearest(x), jax.jacrev(nearest)(x)))(query), expected, 1e-5)
 
 
 def test_a_penetration_depth(dtype):

@@ -30,7 +30,9 @@ def main():
     with multiprocessing.get_context("spawn").Pool() as pool:
         for job, verdicts in tqdm(pool.imap_unordered(run, chosen), total=len(chosen)):
             name = job.function + (", large" if job.style == "large" or not job.shape[0] else "")
-            name += f", {job.style} in {job.shape[1]}-D" * (job.function == "signed_distance")
+            name += f", {job.style} in {job.shape[1]}-D" * (
+                job.function in ("signed_distance", "sets")
+            )
             for verdict in verdicts:
                 tally[name, job.dtype][verdict.outcome] += 1
                 if verdict.outcome == "local":

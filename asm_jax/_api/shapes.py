@@ -1,0 +1,166 @@
+"""What the ready-made convex sets share: the checks of their arguments, and one way to be asked."""
+
+import abc
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.core import Tracer
+
+from asm_jax._api.conversion import Input, array, common_dtype, has_dtype, working_dtype
+from asm_jax._api.inputs import Arguments
+from asm_jax._arrays import dot, nonzero, total
+
+Oracle = Callable[[Array], Array]
+
+
+class ConvexSet(eqx.Module):
+    """A compact convex set that is its own oracle."""
+
+    # Each array's name and axes. The set lies in "n" dimensions, and its members in "inner" ones
+    # if there is such an axis.
+    _AXES: ClassVar[tuple[tuple[str, str], ...]] = ()
+
+    @property
+    def size(self) -> int:
+        """The dimension of the space that it lies in."""
+        return self._checked().sizes["n"]
+
+    def __call__(self, direction: Input) -> Array:
+        """A point of the set that minimises `point @ direction`. Both have shape `(size,)`."""
+        given = array("direction", direction)
+        dtype = common_dtype(given if has_dtype(direction) else typed(self))
+        if given.shape != (self.size,):
+            raise ValueError(
+                f"This `{type(self).__name__}` has size {self.size}, but is asked about shape "
+                f"{given.shape}."
+            )
+        self._checked().refuse_batch(type(self).__name__)
+        direction = jnp.asarray(given, working_dtype(dtype))
+        own = cast(self, direction.dtype)
+        marker = jnp.where(own._is_valid(), jnp.zeros((), direction.dtype), jnp.nan)
+        return (own._lowest(direction) + marker).astype(dtype)
+
+    def __check_init__(self) -> None:
+        self._checked()
+        if not any(isinstance(x, Tracer) for x in self._arrays()):
+            known = jax.tree.map(
+                lambda x: x if isinstance(x, Tracer) or not eqx.is_array(x) else np.asarray(x), self
+            )
+            for fault, found in known._faults().items():
+                if np.any(found):
+                    raise ValueError(f"This `{type(self).__name__}` is not a set: {fault}.")
+
+    @abc.abstractmethod
+    def _lowest(self, direction: Array) -> Array:
+        """The oracle itself, for a valid set in the direction's dtype."""
+
+    def _faults(self) -> dict[str, Array]:
+        """For each way to describe no set, where the arguments do so. They may be NumPy's."""
+        return {}
+
+    def _members(self) -> tuple[Oracle, ...]:
+        return ()
+
+    def _store(self, **arguments: Input | None) -> None:
+        for name, value in arguments.items():
+            setattr(self, name, None if value is None else _floats(name, value))
+
+    def _arrays(self) -> list[Array]:
+        return [x for name, _ in self._AXES if (x := getattr(self, name)) is not None]
+
+    def _is_empty(self) -> Array:
+        return reduce(jnp.logical_or, map(is_empty, self._members()), jnp.bool_(False))
+
+    def _is_valid(self) -> Array:
+        sound = [*map(is_finite, self._arrays()), *(~jnp.any(x) for x in self._faults().values())]
+        return reduce(jnp.logical_and, sound, jnp.bool_(True))
+
+    def _checked(self) -> Arguments:
+        given, kind = Arguments(), type(self).__name__
+        for name, axes in self._AXES:
+            if (value := getattr(self, name)) is not None:
+                given.shaped(name, axes, value, value.dtype)
+        axis = "inner" if "inner" in given.sizes else "n"
+        for member in self._members():
+            if not callable(member):
+                raise TypeError(
+                    f"`{kind}` takes sets, but got {type(member).__name__}. Wrap points in `Hull`."
+                )
+            if isinstance(member, ConvexSet) and member.size != given.sizes.setdefault(
+                axis, member.size
+            ):
+                raise ValueError(
+                    f"`{kind}` needs sets of size {given.sizes[axis]}, but its "
+                    f"`{type(member).__name__}` has size {member.size}."
+                )
+        if "n" not in given.sizes:
+            raise ValueError(
+                f"`{kind}` needs at least one of the sets of `asm_jax.sets`, to know its size."
+            )
+        return given
+
+
+def _floats(name: str, value: Input) -> Array:
+    """Python's own numbers, and integers, are weakly typed: they follow the arrays beside them."""
+    found = array(name, value)
+    with jax.ensure_compile_time_eval(), jax.numpy_dtype_promotion("standard"):
+        if has_dtype(value) and jnp.issubdtype(found.dtype, jnp.floating):
+            return jnp.asarray(found)
+        return jnp.full(found.shape, 0.0).at[...].set(jnp.asarray(found, float))
+
+
+def typed(tree: Any) -> list[Array]:
+    """The arrays that decide the answer's dtype."""
+    return [
+        x for x in jax.tree.leaves(tree) if eqx.is_inexact_array(x) and not jax.typeof(x).weak_type
+    ]
+
+
+def cast(shape: Any, dtype: np.dtype) -> Any:
+    """The set with its arrays in that dtype. A caller's oracle within it stays as it is."""
+
+    def foreign(x: Any) -> bool:
+        return callable(x) and not isinstance(x, ConvexSet)
+
+    return jax.tree.map(
+        lambda x: jnp.asarray(x, dtype) if eqx.is_inexact_array(x) else x, shape, is_leaf=foreign
+    )
+
+
+def is_empty(oracle: Any) -> Array:
+    return oracle._is_empty() if isinstance(oracle, ConvexSet) else jnp.bool_(False)
+
+
+def is_own(oracle: Any) -> bool:
+    """Whether it is built from the library's sets alone."""
+    return type(oracle).__module__ == "asm_jax.sets" and all(map(is_own, oracle._members()))
+
+
+def is_finite(x: Array) -> Array:
+    """One axis at a time, since a kernel has no long reductions."""
+    x = 0 * jax.lax.stop_gradient(x) if x.ndim < 2 else total(0 * jax.lax.stop_gradient(x))
+    return jnp.all(x == 0)
+
+
+def coincide(start: Array, end: Array) -> Array:
+    return (start == end).all(-1)
+
+
+def unit(vector: Array) -> Array:
+    """The vector over its length, or 0. Its squares may overflow or vanish."""
+    size = jax.lax.stop_gradient(total(jnp.abs(vector)))
+    vector = jnp.where(size > 0, vector / nonzero(size), 0)
+    return vector * jax.lax.rsqrt(nonzero(dot(vector, vector)))
+
+
+def on_rim(direction: Array, axis: Array) -> Array:
+    """The point that is furthest along `direction` of the unit disc across `axis`."""
+    axis = unit(axis)
+    rim = unit(direction - dot(direction, axis) * axis)
+    return rim - dot(rim, axis) * axis  # Along the axis, all that was left is rounding error.

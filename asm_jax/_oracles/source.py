@@ -1,0 +1,112 @@
+"""Two oracles as one source, whose vertices are the differences of their support points."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from asm_jax._arrays import dot, hashed, length
+from asm_jax._linear import tolerance
+from asm_jax._method.oracle import COMPARISON, unit_direction
+from asm_jax._method.source import Frame, Mixture, Vertex, frame_of, lifted
+from asm_jax._shapes import Flag, Integer, Lifted, Scalar, Vector
+from asm_jax._status import Status, demoted
+
+Oracle = Callable[[Vector], Vector]  # It is also a pytree of arrays.
+
+Parts = Float[Array, "2 n"]  # A point of each set.
+
+# A direction, and the parts that it gave. Where vertices tie, rounding decides which one an oracle
+# returns. So a label holds the answer, and the method never asks twice.
+Label = Float[Array, "3 n"]
+
+
+class Sets(NamedTuple):
+    a: Oracle
+    b: Oracle
+    empty: Flag  # Whether either has no point.
+
+    def parts(self, direction: Vector) -> Parts:
+        """Those whose difference is furthest along `direction`."""
+        return jnp.stack([self.a(-direction), self.b(direction)])
+
+    def without_nan(self) -> "Sets":
+        """A NaN in a derivative's arithmetic would spoil the arrays that other problems share."""
+        return jax.tree.map(
+            lambda x: jnp.where(jnp.isnan(x), 0, x) if eqx.is_inexact_array(x) else x, self
+        )
+
+    def label(self, direction: Vector) -> Label:
+        direction = tilted(unit_direction(direction))
+        return jnp.concatenate([direction[None], self.parts(direction)])
+
+
+def tilted(direction: Vector) -> Vector:
+    """An oracle may normalise some of the coordinates, so none is left at exactly 0."""
+    return direction + tolerance.eps(direction) ** 2 * hashed(len(direction), 0, direction)
+
+
+class Supports(NamedTuple):
+    """The `Source` whose query is the origin."""
+
+    frame: Frame
+    status: Integer
+    sets: Sets
+    centre: Label
+    size: Scalar  # About half the width of the set of differences.
+    noise: Scalar  # One rounding error of a vertex, which grows with where the sets lie.
+
+    def offset_of(self, label: Label) -> Vector:
+        """Of one label or of several, or of their parts alone."""
+        a, b = (
+            label[..., i, :] - jnp.broadcast_to(self.centre[i], label[..., i, :].shape)
+            for i in (-2, -1)
+        )
+        return a - b
+
+    def furthest(self, direction: Vector) -> Label:
+        return self.sets.label(direction)
+
+    def vertex(self, label: Label) -> Vertex:
+        return lifted(label, self.offset_of(label), self.frame)
+
+    def entering(self, residual: Lifted, held: Mixture) -> Vertex:
+        return self.vertex(self.furthest(residual[1:]))
+
+    def record(self, held: Mixture) -> Mixture:
+        return held
+
+    @property
+    def origin(self) -> Vector:
+        """The query's offset from the centre."""
+        return self.centre[2] - self.centre[1]
+
+    @property
+    def angle(self) -> Scalar:
+        """About √eps. Over this angle, a smooth boundary leaves its tangent by rounding error."""
+        return jnp.minimum(jnp.sqrt(self.noise / self.size), 1 / 64)
+
+
+def supports(sets: Sets, like: Vector) -> Supports:
+    across = unit_direction(hashed(len(like), 1, like))
+    first, opposite = jax.vmap(sets.label)(jnp.stack([across, -across]))
+    middle = first / 2 + opposite / 2
+    centre = sets.label(middle[2] - middle[1])
+    chord, other = ((x - opposite)[1] - (x - opposite)[2] for x in (first, centre))
+    size = jnp.maximum(length(chord), length(other)) / 2
+    frame = frame_of(centre[2] - centre[1], size)
+
+    # The rounding of a set that is one point moves all vertices alike.
+    places = jnp.where(jnp.any(first != opposite, 1), length(middle), 0)
+    size = frame.unit * jnp.where(size > 0, size / frame.unit, 1)
+    noise = tolerance.eps(size) * (size + jnp.max(places[1:]))
+    # An oracle that maximises would hide every violation.
+    status = demoted(jnp.int32(Status.SUCCESS), dot(chord, across) >= -COMPARISON * noise)
+    finite = jnp.isfinite(noise + frame.unit + chord[0] + other[0])
+    status = jnp.where(finite, status, Status.NONFINITE.value)
+    status = jnp.where(sets.empty, Status.EMPTY.value, status)
+    return Supports(frame, status, sets, centre, size, noise)

@@ -1,0 +1,244 @@
+"""Ready-made convex sets, for `project_oracle`, `hull_distance` and `signed_distance`.
+
+Each is an Equinox module and an oracle: `shape(direction)` is a point of it that minimises
+`point @ direction`. Its `size` is the dimension, which may be any. Its fields are its arguments,
+and all are differentiable. Batch a set with `jax.vmap`.
+
+An argument that describes no set, such as a negative radius, raises a `ValueError`. Where it is
+traced, the status is `NONFINITE` instead.
+"""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from asm_jax._api.conversion import Input
+from asm_jax._api.inputs import Arguments
+from asm_jax._api.shapes import ConvexSet, Oracle, coincide, is_empty, is_finite, on_rim, unit
+from asm_jax._arrays import argmax, dot, matmul, take
+
+__all__ = [
+    "Affine",
+    "Ball",
+    "Box",
+    "Capsule",
+    "Cone",
+    "Cylinder",
+    "Ellipsoid",
+    "Hull",
+    "HullOf",
+    "MinkowskiSum",
+]
+
+
+class Ball(ConvexSet):
+    """The Euclidean ball with a `center` of shape `(n,)` and a scalar `radius`.
+
+    Examples:
+        >>> ball = asm_jax.sets.Ball([0.0, 0.0], 1.0)
+        >>> print(asm_jax.project_oracle([3.0, 4.0], ball).point.round(3))
+        [0.6 0.8]
+    """
+
+    center: Array
+    radius: Array
+    _AXES = (("center", "n"), ("radius", ""))
+
+    def __init__(self, center: Input, radius: Input) -> None:
+        self._store(center=center, radius=radius)
+
+    def _lowest(self, direction: Array) -> Array:
+        return self.center - self.radius * unit(direction)
+
+    def _faults(self) -> dict[str, Array]:
+        return {"its `radius` is negative": self.radius < 0}
+
+
+class Ellipsoid(ConvexSet):
+    """The points `center + u @ axes` with ‖u‖ ≤ 1. `axes` has shape `(k, n)`, and any rank."""
+
+    center: Array
+    axes: Array
+    _AXES = (("center", "n"), ("axes", "k n"))
+
+    def __init__(self, center: Input, axes: Input) -> None:
+        self._store(center=center, axes=axes)
+
+    def _lowest(self, direction: Array) -> Array:
+        return self.center - matmul(unit(matmul(self.axes, direction)), self.axes)
+
+
+class Box(ConvexSet):
+    """The points between `lower` and `upper`, which are finite and have shape `(n,)`."""
+
+    lower: Array
+    upper: Array
+    _AXES = (("lower", "n"), ("upper", "n"))
+
+    def __init__(self, lower: Input, upper: Input) -> None:
+        self._store(lower=lower, upper=upper)
+
+    def _lowest(self, direction: Array) -> Array:
+        return jnp.where(direction > 0, self.lower, self.upper)
+
+    def _faults(self) -> dict[str, Array]:
+        return {"`lower` exceeds `upper`": self.lower > self.upper}
+
+
+class Capsule(ConvexSet):
+    """The points within `radius` of the segment from `start` to `end`."""
+
+    start: Array
+    end: Array
+    radius: Array
+    _AXES = (("start", "n"), ("end", "n"), ("radius", ""))
+
+    def __init__(self, start: Input, end: Input, radius: Input) -> None:
+        self._store(start=start, end=end, radius=radius)
+
+    def _lowest(self, direction: Array) -> Array:
+        tip = jnp.where(dot(self.end - self.start, direction) > 0, self.start, self.end)
+        return tip - self.radius * unit(direction)
+
+    def _faults(self) -> dict[str, Array]:
+        return {"its `radius` is negative": self.radius < 0}
+
+
+class Cylinder(ConvexSet):
+    """The cylinder of that `radius` whose flat ends have their centres at `start` and `end`."""
+
+    start: Array
+    end: Array
+    radius: Array
+    _AXES = (("start", "n"), ("end", "n"), ("radius", ""))
+
+    def __init__(self, start: Input, end: Input, radius: Input) -> None:
+        self._store(start=start, end=end, radius=radius)
+
+    def _lowest(self, direction: Array) -> Array:
+        axis = self.end - self.start
+        tip = jnp.where(dot(axis, direction) > 0, self.start, self.end)
+        return tip - self.radius * on_rim(direction, axis)
+
+    def _faults(self) -> dict[str, Array]:
+        return {
+            "its `radius` is negative": self.radius < 0,
+            "`start` equals `end`, so it has no axis": coincide(self.start, self.end),
+        }
+
+
+class Cone(ConvexSet):
+    """The hull of an `apex` and of a disc across the axis, with its centre at `base`."""
+
+    base: Array
+    apex: Array
+    radius: Array
+    _AXES = (("base", "n"), ("apex", "n"), ("radius", ""))
+
+    def __init__(self, base: Input, apex: Input, radius: Input) -> None:
+        self._store(base=base, apex=apex, radius=radius)
+
+    def _lowest(self, direction: Array) -> Array:
+        axis = self.apex - self.base
+        rim = -self.radius * on_rim(direction, axis)
+        return jnp.where(dot(axis - rim, direction) > 0, self.base + rim, self.apex)
+
+    def _faults(self) -> dict[str, Array]:
+        return {
+            "its `radius` is negative": self.radius < 0,
+            "`base` equals `apex`, so it has no axis": coincide(self.base, self.apex),
+        }
+
+
+class Hull(ConvexSet):
+    """The convex hull of the rows of `points`, or of those where `mask` is `True`."""
+
+    points: Array
+    mask: Array | None
+    _AXES = (("points", "m n"), ("mask", "m"))
+
+    def __init__(self, points: Input, mask: Input | None = None) -> None:
+        self._store(points=points)
+        self.mask = None if mask is None else jnp.asarray(Arguments().mask("mask", "m", mask))
+
+    def _lowest(self, direction: Array) -> Array:
+        rows = self._rows()
+        return take(rows, argmax(jnp.where(self._kept(), -matmul(rows, direction), -np.inf)))
+
+    def _kept(self) -> Array:
+        return jnp.ones(len(self.points), bool) if self.mask is None else self.mask
+
+    def _rows(self) -> Array:
+        return jnp.where(self._kept()[:, None], self.points, 0)
+
+    def _is_empty(self) -> Array:
+        return ~jnp.any(self._kept())
+
+    def _is_valid(self) -> Array:
+        return is_finite(self._rows())
+
+
+class Affine(ConvexSet):
+    """The points `matrix @ x + shift` for x in `set`: a pose, or any other linear image.
+
+    `matrix` has shape `(n, set.size)`, and `shift` has shape `(n,)`. Either may be left out.
+    """
+
+    set: Oracle
+    matrix: Array | None
+    shift: Array | None
+    _AXES = (("matrix", "n inner"), ("shift", "n"))
+
+    def __init__(
+        self, set: Oracle, matrix: Input | None = None, shift: Input | None = None
+    ) -> None:
+        self.set = set
+        self._store(matrix=matrix, shift=shift)
+
+    def _members(self) -> tuple[Oracle, ...]:
+        return (self.set,)
+
+    def _lowest(self, direction: Array) -> Array:
+        if self.matrix is None:
+            point = self.set(direction)
+        else:
+            point = matmul(self.matrix, self.set(matmul(direction, self.matrix)))
+        return point if self.shift is None else point + self.shift
+
+
+class MinkowskiSum(ConvexSet):
+    """The sums of one point from each of the `sets`. Adding a `Ball` rounds a shape off."""
+
+    sets: tuple[Oracle, ...]
+
+    def __init__(self, *sets: Oracle) -> None:
+        self.sets = sets
+
+    def _members(self) -> tuple[Oracle, ...]:
+        return self.sets
+
+    def _lowest(self, direction: Array) -> Array:
+        return sum((x(direction) for x in self.sets[1:]), self.sets[0](direction))
+
+
+class HullOf(ConvexSet):
+    """The convex hull of the union of the `sets`, such as the volume that a moving body sweeps."""
+
+    sets: tuple[Oracle, ...]
+
+    def __init__(self, *sets: Oracle) -> None:
+        self.sets = sets
+
+    def _members(self) -> tuple[Oracle, ...]:
+        return self.sets
+
+    def _lowest(self, direction: Array) -> Array:
+        points = jnp.stack([x(direction) for x in self.sets])
+        empty = jnp.stack([is_empty(x) for x in self.sets])
+        heights = jnp.where(empty, np.inf, dot(points, direction[None]))
+        return take(points, argmax(jnp.where(jnp.isnan(heights), np.inf, -heights)))
+
+    def _is_empty(self) -> Array:
+        return jnp.all(jnp.stack([is_empty(x) for x in self.sets]))
