@@ -66,7 +66,9 @@ def by_us(pair: tuple[str, str], gaps: tuple[float, float], dtype: str) -> Itera
     @jax.jit
     @jax.vmap
     def distances(rotation: jax.Array, shift: jax.Array) -> tuple:
-        found = asm_jax.signed_distance(shapes[pair[0]], sets.Affine(shapes[pair[1]], rotation, shift))
+        found = asm_jax.signed_distance(
+            shapes[pair[0]], sets.Affine(shapes[pair[1]], rotation, shift)
+        )
         return found.distance, found.point_a, found.point_b, found.status
 
     arrays = [jnp.asarray(x, dtype) for x in scene(gaps)]
@@ -82,7 +84,13 @@ def pairs(pair: tuple[str, str], name: str) -> list[str]:
     times = in_turns(runs)
     cells = [figure(1e6 * x / POSES) for x in times]
     what = f"{' and '.join(pair)}, {name}"
-    return [what, *cells[:2], f"coal {cells[2]}", f"{times[1] / times[2]:.2g}×", f"{np.abs(exact - theirs).max():.0e}"]
+    return [
+        what,
+        *cells[:2],
+        f"coal {cells[2]}",
+        f"{times[1] / times[2]:.2g}×",
+        f"{np.abs(exact - theirs).max():.0e}",
+    ]
 
 
 def onto_ellipsoid(peer: bool, gradient: bool, dtype: str) -> Iterator[Any]:
@@ -115,7 +123,9 @@ def _moreau_layer(n: int) -> Any:
     cones = moreau.Cones(so_cone_dims=[n + 1])
     solver = moreau.jax.Solver(n, n + 1, *map(jnp.asarray, pattern), cones, settings)
     side = jnp.eye(n + 1)[0]
-    return lambda query, axes: solver.solve((axes @ axes.T).ravel(), -jnp.ones(n), -axes @ query, side).x @ axes
+    return lambda query, axes: (
+        solver.solve((axes @ axes.T).ravel(), -jnp.ones(n), -axes @ query, side).x @ axes
+    )
 
 
 def ellipsoid(gradient: bool) -> list[str]:
@@ -125,13 +135,26 @@ def ellipsoid(gradient: bool) -> list[str]:
     times = in_turns(runs)
     cells = [figure(1e6 * x / QUERIES) for x in times]
     what = f"ellipsoid in {DIMENSIONS} dimensions" + gradient * ", with the gradient"
-    return [what, *cells[:2], f"Moreau {cells[2]}", f"{times[1] / times[2]:.2g}×", f"{np.abs(exact - theirs).max():.0e}"]
+    return [
+        what,
+        *cells[:2],
+        f"Moreau {cells[2]}",
+        f"{times[1] / times[2]:.2g}×",
+        f"{np.abs(exact - theirs).max():.0e}",
+    ]
 
 
 def main() -> None:
     rows = [pairs(pair, name) for pair in tqdm(PAIRS) for name in GAPS]
     rows += [ellipsoid(gradient) for gradient in tqdm([False, True])]
-    header = ["Problem", "Float32, µs", "Float64, µs", "Peer, µs", "Our time over its", "Largest difference"]
+    header = [
+        "Problem",
+        "Float32, µs",
+        "Float64, µs",
+        "Peer, µs",
+        "Our time over its",
+        "Largest difference",
+    ]
     text = f"{report.table(header, rows)}\n\n{report.machine('coal', 'moreau')}"
     print(text)
     report.publish("benchmark.md", "sets", text)

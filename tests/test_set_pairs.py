@@ -7,7 +7,7 @@ import pytest
 
 import asm_jax
 from asm_jax import Status, sets
-from tests import curved
+from tests import curved, kinds
 from tests.helpers import assert_close
 from tests.stress import curves
 
@@ -124,3 +124,17 @@ def test_batched_and_masked_points_beside_a_set_with_warm_starts():
             asm_jax.hull_distance(ball, points, mask_b=mask, warm_start=warm).distance,
             cold.distance,
         )
+
+
+def test_a_ball_exactly_above_a_rim():
+    """The normal is then along the axis, and does not tell which point of the rim is nearest."""
+
+    def solve(turn, radius):
+        can = sets.Affine(sets.Cylinder([0, 0, -1], [0, 0, 0], 1), turn)
+        return asm_jax.hull_distance(can, sets.Ball(turn[:, 0] + 2 * turn[:, 2], radius))
+
+    rng = np.random.default_rng(0)
+    turns = np.array([kinds.rotation(rng, 3) for _ in range(20)])
+    found = jax.vmap(solve)(turns, rng.uniform(0.5, 1.5, 20))
+    assert found.success.all()
+    assert_close(found.point_a, turns[:, :, 0])

@@ -122,7 +122,9 @@ class _Model(NamedTuple):
 
 def _on_face(settings: Settings, solved: Solved) -> Moving:
     contact, system = with_whole_face(*solved, settings)
-    size, distance = (jnp.where(is_solved(contact.status), x, 1) for x in (system.size, system.distance))
+    size, distance = (
+        jnp.where(is_solved(contact.status), x, 1) for x in (system.size, system.distance)
+    )
     system = system._replace(size=size, distance=distance)
     model, rest = varying(_Model(solved[0], contact, system), solved), _at_rest(contact)
     normal, weights, distance, _ = _unpacked(_unknowns(model), len(rest.normal))

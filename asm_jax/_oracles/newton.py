@@ -53,7 +53,7 @@ def polished(source: Supports, first: Contact, wanted: Flag, patient: Flag) -> t
     """
 
     def advance(state: _State) -> _State:
-        after = _with_vertices(source, state)
+        after = _merged(source, _with_vertices(source, state))
         flat, weights = face.spanned(
             source, after.pieces, after.weights, after.held, after.normal, after.jitter
         )
@@ -119,11 +119,45 @@ def _with_vertices(source: Supports, state: _State) -> _State:
         trusted, aim = take(chosen, slot), (state.normal, point, slot + state.rounds)
         stale = wanted & ~(trusted & vertices.is_near(source, piece))
         piece, trusted = vertices.asked_again(source, piece, trusted, aim, stale)
+        lagging = stale & (piece.travel > 2 * source.angle * source.size)
+        piece = when(
+            anywhere(lagging),
+            lambda x: select(lagging, vertices.caught_up(source, x, state.normal), x),
+            piece,
+        )
         return with_slot(pieces, slot, piece, wanted), put(chosen, slot, trusted)
 
     start = state.pieces, state.chosen
     pieces, chosen = vertices.over_slots(state.held & state.running, update, start, (source, state))
     return state._replace(pieces=pieces, chosen=chosen)
+
+
+def _reach(source: Supports, state: _State) -> PerSlot:
+    """How far each vertex would slide if its lean turned a little. On a rim, that is far."""
+    lean = jnp.minimum(length(state.pieces.move), vertices.OFFSET * source.angle)
+    return state.jitter / (tolerance.DEPENDENT * tolerance.eps(lean)) * lean / 8
+
+
+def _merged(source: Supports, state: _State) -> _State:
+    """A vertex within reach of a heavier one is on the same piece, and hands it its weight."""
+    offsets, weights, slots = _offsets(source, state), state.weights, positions(state.weights)
+
+    def merge(
+        slot: Integer, wanted: Flag, carry: tuple[PerSlot, SlotMask]
+    ) -> tuple[PerSlot, SlotMask]:
+        weights, held = carry
+        near = held & (length(offsets - take(offsets, slot)[None]) < _reach(source, state))
+        heaviest = argmax(jnp.where(near, weights, -1))
+        moving = wanted & jnp.any(near) & (heaviest != slot)
+        moved = jnp.where(
+            slots == slot, 0, weights + jnp.where(slots == heaviest, take(weights, slot), 0)
+        )
+        return select(moving, (moved, held & (slots != slot)), carry)
+
+    weights, held = vertices.over_slots(
+        state.held & (state.jitter > 0), merge, (weights, state.held), (source, state)
+    )
+    return state._replace(weights=weights, held=held)
 
 
 def _is_stationary(source: Supports, state: _State) -> Flag:
@@ -143,7 +177,9 @@ def _is_stationary(source: Supports, state: _State) -> Flag:
 def _moved(source: Supports, state: _State, flat: Flat) -> _State:
     pieces, weights, held, normal = state.pieces, state.weights, state.held, state.normal
     offsets = _offsets(source, state)
-    turn, target, jitter = _step(source, state, flat)
+    turn, target, bend = _step(source, state, flat)
+
+    jitter = jitter_of(source, bend)
 
     # A vertex leaves if it takes more than rounding error to keep its weight from being negative.
     shortfalls = target * length(offsets - flat.point[None])
@@ -158,8 +194,16 @@ def _moved(source: Supports, state: _State, flat: Flat) -> _State:
     threshold = tolerance.NEGLIGIBLE * (1 + state.rounds // 8).astype(turn.dtype) * source.noise
     beyond = dot(vertex - matmul(weights, offsets), turned) > threshold
     error = vertices.blur(source, new) + 2 * new.travel + state.jitter
-    other = jnp.all(length(offsets - vertex[None]) > error + pieces.travel, where=held)
-    joining = ~jnp.any(negative) & beyond & other & ~jnp.all(held)
+    other = jnp.all(
+        length(offsets - vertex[None])
+        > error + pieces.travel + _reach(source, state._replace(jitter=jitter)),
+        where=held,
+    )
+    # A short turn that slides the vertices far is along a rim. Their leans must follow it first.
+    along_rim = (norm(matmul(bend, turn)) > 2 * source.angle) & (
+        norm(turn) < vertices.OFFSET * source.angle
+    )
+    joining = ~jnp.any(negative) & ~along_rim & beyond & other & ~jnp.all(held)
     slot = argmax(~held)
     joined = joining & (positions(held) == slot)
     # If it depends on the others, it takes the place of one.
@@ -181,8 +225,8 @@ def _moved(source: Supports, state: _State, flat: Flat) -> _State:
     )
 
 
-def _step(source: Supports, state: _State, flat: Flat) -> tuple[Vector, PerSlot, Scalar]:
-    """Newton's turn of the normal, the weights that go with it, and the vertices' jitter."""
+def _step(source: Supports, state: _State, flat: Flat) -> tuple[Vector, PerSlot, Array]:
+    """Newton's turn of the normal, the weights that go with it, and the curvature."""
     normal, size, point = state.normal, source.size, _point(source, state)
 
     def parts(slot: Integer, turn: Vector) -> Array:
@@ -200,7 +244,7 @@ def _step(source: Supports, state: _State, flat: Flat) -> tuple[Vector, PerSlot,
     side = Unknowns(misalignment, -heights / size, 0 * size, 0 * size)
     turn, change, *_ = linearised(source, flat, bend, distance / size).solve(side)
     fraction = LONGEST / jnp.maximum(norm(turn), LONGEST)
-    return fraction * turn, state.weights + fraction * change, jitter_of(source, bend)
+    return fraction * turn, state.weights + fraction * change, bend
 
 
 def _toward(weights: PerSlot, target: PerSlot, blocking: SlotMask) -> tuple[PerSlot, SlotMask]:

@@ -117,6 +117,20 @@ def asked_again(
     return best, found | wanted & arbitrary
 
 
+def caught_up(source: Supports, piece: Piece, normal: Vector) -> Piece:
+    """Asked where the oracle gives the vertex that the piece has slid to, if it does so there.
+
+    On the rim of a flat face, the normal does not say which point is meant, but the lean does.
+    """
+    slide = piece.slide[0] - piece.slide[1]
+    along = slide / nonzero(piece.travel)
+    rate = jnp.subtract(*jax.jvp(source.sets.parts, (piece.label[0],), (along,))[1])
+    rate, speed = rate / nonzero(length(rate)), nonzero(length(rate))
+    new = asked(source.sets, piece.label[0] + dot(slide, rate) / speed * along, normal)
+    missed = length(source.offset_of(new.label[1:] - new.slide) - source.offset_of(piece.label))
+    return select(missed < piece.travel, new, piece)
+
+
 def over_slots(
     slots: SlotMask, visit: Callable[[Integer, Flag, T], T], value: T, data: object
 ) -> T:

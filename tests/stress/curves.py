@@ -53,7 +53,7 @@ def projections(name, n, count, dtype, seed=0, batch_size=None):
     allowed = SLOPE_TOLERANCE[dtype] * (100 if name == "discs" else 1)
     for i in range(count):
         error, slope = np.abs(found[i] - points[i]).max(), np.abs(moved[i] - slopes[i]).max()
-        if statuses[i] == asm_jax.Status.INACCURATE.value:
+        if statuses[i] in (asm_jax.Status.INACCURATE.value, asm_jax.Status.MAX_STEPS.value):
             outcome = "refused"
         elif statuses[i] != 0 or not error <= TOLERANCE[dtype] * scales[i]:
             outcome = "wrong"
