@@ -1,7 +1,12 @@
 """Reference answers in rational arithmetic, which share no code with the package."""
 
 import numpy as np
-from gmpy2 import isqrt, lcm, mpq
+
+try:
+    from gmpy2 import isqrt, lcm, mpq
+except ImportError:  # Python's own are slower, and serve on a machine that has only pytest.
+    from fractions import Fraction as mpq
+    from math import isqrt, lcm
 
 BITS = 700  # Of a square root, the only step that is not exact.
 

@@ -51,6 +51,6 @@ def test_example(name, tmp_path):
     command = [sys.executable, EXAMPLES / f"{name}.py", *arguments.split(), "--output", tmp_path]
     brief = str(int(name != "few_shot"))  # That one runs for longer than it compiles.
     quick = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": brief, "PYTHONUTF8": "1"}
-    printed = subprocess.check_output(command, encoding="utf-8", env=quick)
+    printed = subprocess.check_output(command, encoding="utf-8", env=quick, cwd=tmp_path)
     assert holds(*map(float, re.search(pattern, printed).groups())), printed
     assert next(tmp_path.glob(f"{name}*.png")).stat().st_size > 10_000

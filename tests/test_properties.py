@@ -1,13 +1,23 @@
 """What must not change the answer."""
 
 import numpy as np
-from hypothesis import given
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import asm_jax
 from tests import kinds
 from tests.helpers import M, N, assert_close
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=60,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
 
 # Quarters make for many ties, repeats and dependent rows.
 coordinates = st.integers(-12, 12).map(lambda k: k / 4)

@@ -119,7 +119,7 @@ def _with_vertices(source: Supports, state: _State) -> _State:
         trusted, aim = take(chosen, slot), (state.normal, point, slot + state.rounds)
         stale = wanted & ~(trusted & vertices.is_near(source, piece))
         piece, trusted = vertices.asked_again(source, piece, trusted, aim, stale)
-        lagging = stale & (piece.travel > 2 * source.angle * source.size)
+        lagging = stale & (vertices.excess(source, piece) > 4)
         piece = when(
             anywhere(lagging),
             lambda x: select(lagging, vertices.caught_up(source, x, state.normal), x),
@@ -169,8 +169,9 @@ def _is_stationary(source: Supports, state: _State) -> Flag:
     level = jnp.abs(matmul(_offsets(source, state), normal) - state.top) <= allowed
     # On a facet the normal fixes the vertices only as well as its own rounding allows.
     excused = jnp.where(total(state.held) >= len(normal), 8 * state.jitter, 0)
-    travel = length(jnp.sqrt(state.weights) * jnp.where(state.held, state.pieces.travel, 0))
-    sound = travel <= 4 * source.angle * source.size + jnp.minimum(excused, source.size / 16)
+    excused = jnp.minimum(excused, source.size / 16) / (source.angle * source.size)
+    excess = dot(state.weights, jnp.where(state.held, vertices.excess(source, state.pieces), 0))
+    sound = excess <= jnp.square(4 + excused)
     return aligned & sound & jnp.all(level | ~state.held)
 
 

@@ -176,7 +176,10 @@ def _linearised(source: Supports, contact: Contact, wanted: Flag) -> tuple[Conta
     pieces, flat, fits = face.completed(
         source, pieces, flat, jitter_of(source, bend + correction), wanted
     )
-    near = jnp.all(~curved | (length(moves) <= jnp.sqrt(source.angle)))
+    near = jnp.all(
+        ~curved
+        | (length(moves) <= jnp.maximum(jnp.sqrt(source.angle), 2 * vertices.OFFSET * source.angle))
+    )
     whole = Face(flat.factor.held | (weights > 0), contact.face.fits & fits & kept & near & wanted)
     system = linearised(
         source,

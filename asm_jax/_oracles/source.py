@@ -88,7 +88,7 @@ class Supports(NamedTuple):
     @property
     def angle(self) -> Scalar:
         """About √eps. Over this angle, a smooth boundary leaves its tangent by rounding error."""
-        return jnp.minimum(jnp.sqrt(self.noise / self.size), 1 / 64)
+        return jnp.minimum(jnp.sqrt(self.noise / self.size), 1 / 128)
 
 
 def supports(sets: Sets, like: Vector) -> Supports:

@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 # A piece is asked at most this many of the source's angles from the normal. Much nearer, rounding
 # would spoil the derivative at the rim of a flat face, which grows as one over that distance.
-OFFSET = 4
+OFFSET = 8
 
 # On the curved rim of a flat face, reflections may never settle. After so many, the lean of the
 # direction that gave the vertex is tried.
@@ -30,7 +30,7 @@ REFLECTIONS = 3
 
 # A vertex should slide no more than the source's angle times its size. While the normal is still
 # rough, one that slides this many times as far will serve.
-LOOSE = 16
+LOOSE = 32
 
 
 class Piece(NamedTuple):
@@ -69,9 +69,17 @@ def followed(source: Supports, piece: Piece) -> Piece:
     return Piece(piece.label + jnp.pad(change, ((1, 0), (0, 0))), piece.move, piece.slide + change)
 
 
+def excess(source: Supports, piece: Piece) -> Scalar:
+    """The vertex's error over what it should be. Both terms of that error are second order."""
+    return (
+        jnp.maximum(piece.travel / source.size, length(piece.move) / OFFSET)
+        * piece.travel
+        / source.noise
+    )
+
+
 def is_near(source: Supports, piece: Piece) -> Flag:
-    near = length(piece.move) <= 2 * OFFSET * source.angle
-    return near & (piece.travel <= 2 * source.angle * source.size)
+    return (length(piece.move) <= 2 * OFFSET * source.angle) & (excess(source, piece) <= 4)
 
 
 def asked_again(

@@ -8,8 +8,6 @@ import collections
 import multiprocessing
 import sys
 
-from tqdm import tqdm
-
 from tests.stress.jobs import jobs, run
 from tests.stress.known import KNOWN
 
@@ -19,16 +17,20 @@ def main():
     parser.add_argument("--count", type=int, default=4000, help="for each function and dtype")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", nargs="+", metavar="FUNCTION", help="leave out the others")
+    parser.add_argument("--jobs", type=int, help="run only so many batches, spread evenly")
+    parser.add_argument("--processes", type=int, help="by default, one for each core")
     options = parser.parse_args()
     chosen = list(jobs(options.count, options.seed))
     chosen = [job for job in chosen if job.function in (options.only or [job.function])]
     if not chosen:
         parser.error(f"choose from {', '.join(dict.fromkeys(x.function for x in jobs(1, 0)))}")
+    chosen = chosen[:: -(-len(chosen) // (options.jobs or len(chosen)))]
 
     tally, misses = collections.defaultdict(collections.Counter), collections.Counter()
     too_deep = collections.defaultdict(float)
-    with multiprocessing.get_context("spawn").Pool() as pool:
-        for job, verdicts in tqdm(pool.imap_unordered(run, chosen), total=len(chosen)):
+    with multiprocessing.get_context("spawn").Pool(options.processes) as pool:
+        for done, (job, verdicts) in enumerate(pool.imap_unordered(run, chosen), 1):
+            print(f"{done} of {len(chosen)}", end="\r", file=sys.stderr)
             name = job.function + (", large" if job.style == "large" or not job.shape[0] else "")
             name += f", {job.style} in {job.shape[1]}-D" * (
                 job.function in ("signed_distance", "sets")
@@ -41,9 +43,7 @@ def main():
                     known = next((x for x in KNOWN if x.covers(job, verdict)), None)
                     misses[known] += 1
                     label = "NEW" if known is None else known.name
-                    tqdm.write(
-                        f"{label}: {job}: {verdict.name}, {verdict.outcome}: {verdict.detail}"
-                    )
+                    print(f"{label}: {job}: {verdict.name}, {verdict.outcome}: {verdict.detail}")
                     sys.stdout.flush()
     for group, counts in sorted(tally.items()):
         print(*group, dict(sorted(counts.items())))

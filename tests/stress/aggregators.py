@@ -4,10 +4,10 @@ from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
-from gmpy2 import mpq
 
 from asm_jax import optim
 from tests import exact
+from tests.exact import mpq
 from tests.judge import norm
 from tests.stress.sets import cone_weights, terms
 from tests.stress.trial import Subject, Truth, shaken_gram, sheared, translated

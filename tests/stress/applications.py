@@ -2,7 +2,6 @@
 
 import itertools
 
-import daqp
 import jax
 import numpy as np
 import scipy.linalg
@@ -119,6 +118,8 @@ def reference(data):
         found = scipy.optimize.milp(q, constraints=limits, bounds=bounds)
         assert found.status in (0, 2, 3) or "unbounded" in found.message, found.message
         return {0: found.x, 2: Status.INFEASIBLE}.get(found.status, Status.UNBOUNDED)
+    import daqp
+
     # Its proximal rounds never settle beside a heavy weight, so those variables get smaller units.
     units = np.maximum(np.diagonal(P), 1) ** -0.5
     P, q, rows = P * np.outer(units, units), q * units, rows[len(q) :] * units

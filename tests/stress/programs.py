@@ -7,11 +7,11 @@ from functools import cached_property, partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from gmpy2 import mpq
 
 import asm_jax
 from asm_jax import Status
 from tests import exact, kinds
+from tests.exact import mpq
 from tests.judge import TOLERANCE, norm
 from tests.stress import trial
 

@@ -6,10 +6,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from gmpy2 import mpq
 
 import asm_jax
 from tests import exact
+from tests.exact import mpq
 from tests.judge import TOLERANCE, norm
 from tests.stress.trial import Subject, Truth, shaken_gram
 

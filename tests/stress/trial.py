@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from gmpy2 import mpq
 
 import asm_jax
 from tests import exact, kinds
+from tests.exact import mpq
 from tests.judge import ROUNDINGS, TOLERANCE, norm
 
 # A derivative is a second solve, on a face that is optimal to the final check's 32 roundings.
