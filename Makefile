@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-all test-jax oldest lint stress bench sweep docs
+.PHONY: demo test test-all test-jax oldest lint stress bench sweep gpu docs
 
 demo: $(VENV)/examples.installed
 	$(BIN)/python examples/few_shot.py
@@ -36,13 +36,26 @@ stress: $(VENV)/test.installed
 
 bench: $(VENV)/bench.installed
 	$(BIN)/python -m benchmarks.compare --publish
-	$(BIN)/python -m benchmarks.loops
 	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.extras
+	$(BIN)/python -m benchmarks.curved
 	$(BIN)/python -m benchmarks.structured
 
 sweep: $(VENV)/bench.installed
 	$(BIN)/python -m benchmarks.sweep
+
+# With no GPU it compiles for one, and with one it tests and times. ARGS="--help" lists its parts.
+gpu: .venv-gpu/gpu.installed
+	.venv-gpu/bin/python -m benchmarks.gpu $(ARGS)
+
+# XLA's CUDA compiler needs only its plugin, ptxas and libdevice. A card needs CUDA's libraries too.
+.venv-gpu/gpu.installed: pyproject.toml
+	$(PYTHON) -m venv .venv-gpu
+	.venv-gpu/bin/python -m pip install --quiet --editable ".[gpu]"
+	version=$$(.venv-gpu/bin/python -c "import jaxlib; print(jaxlib.__version__)"); \
+	.venv-gpu/bin/python -m pip install --quiet nvidia-cuda-nvcc nvidia-nvvm \
+		jax-cuda13-pjrt==$$version "jax-cuda13-plugin$(if $(shell command -v nvidia-smi),[with-cuda])==$$version"
+	touch $@
 
 docs: $(VENV)/docs.installed
 	$(BIN)/mkdocs build --strict

@@ -3,10 +3,12 @@ theme: readthedocs
 nav:
   - index.md
   - method.md
+  - sets.md
   - constraints.md
   - batches.md
   - accuracy.md
   - training.md
+  - troubleshooting.md
   - examples.md
   - paper.md
   - benchmark.md

@@ -21,8 +21,9 @@ D = TypeVar("D")
 
 Linear = Callable[[Array], Array]
 
-# The derivative of a function of the data, along the tangent that is being pushed forward.
-Differential = Callable[[Callable[[Any], Any]], Any]
+# The derivative of a function of the data, along the tangent that is being pushed forward. The
+# function may take further arguments, each of which is given as a value and its tangent.
+Differential = Callable[..., Any]
 
 
 def linear_solve(apply: Linear, solve: Linear, side: Array) -> Array:
@@ -92,11 +93,13 @@ def with_rule(value: T, data: D, rule: Callable[[T, D, Differential], tuple[T, T
     def flat_rule(values: list[Array], leaves: list[Array], tangents: list[Array | None]) -> Any:
         moving = {i: x for i, x in enumerate(tangents) if x is not None}
 
-        def along(function: Callable[[D], Array]) -> Array:
-            def of_moving(moved: dict[int, Array]) -> Array:
-                return function(inputs.unflatten(moved.get(i, x) for i, x in enumerate(leaves)))
+        def along(function: Callable[..., Array], *others: tuple[Array, Array]) -> Array:
+            def of_moving(moved: dict[int, Array], *others: Array) -> Array:
+                data = inputs.unflatten(moved.get(i, x) for i, x in enumerate(leaves))
+                return function(data, *others)
 
-            return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
+            own = {i: leaves[i] for i in moving}, moving
+            return jax.jvp(of_moving, *zip(own, *others, strict=True))[1]
 
         found, tangent = rule(outputs.unflatten(values), inputs.unflatten(leaves), along)
         return jax.tree.leaves(found), jax.tree.leaves(tangent) or [None] * len(values)

@@ -17,7 +17,8 @@ class Status(enum.IntEnum):
             oracle maximises, or the dtype cannot hold the answer. The outputs are the best point
             so far.
         NONFINITE: A kept row or the query holds NaN or infinity, or a traced `ridge`,
-            `penalty` or `smoothing` is negative. The outputs are NaN.
+            `penalty` or `smoothing` is negative, or a set's traced arguments describe no set. The
+            outputs are NaN.
         EMPTY: Every row is masked. The weights are 0, the point is the query and the
             distance is infinite.
         INFEASIBLE: No point meets the hard constraints. The multipliers prove it, the point is
@@ -53,7 +54,8 @@ REMEDIES = {
         "the direction."
     ),
     Status.NONFINITE: (
-        "the input holds NaN or infinity, or `ridge`, `penalty` or `smoothing` is negative. "
+        "the input holds NaN or infinity, or `ridge`, `penalty` or `smoothing` is negative, or a "
+        "set's arguments describe no set. "
         "Correct it, or drop the row with `mask` or an infinite `h`."
     ),
     Status.EMPTY: "every row is masked. Keep at least one row in `mask`.",

@@ -10,13 +10,24 @@ traced, the status is `NONFINITE` instead.
 
 from __future__ import annotations
 
+from functools import reduce
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from asm_jax._api.conversion import Input
 from asm_jax._api.inputs import Arguments
-from asm_jax._api.shapes import ConvexSet, Oracle, coincide, is_empty, is_finite, on_rim, unit
+from asm_jax._api.shapes import (
+    ConvexSet,
+    Oracle,
+    coincide,
+    is_empty,
+    is_finite,
+    lowest,
+    on_rim,
+    unit,
+)
 from asm_jax._arrays import argmax, dot, matmul, take
 
 __all__ = [
@@ -202,9 +213,9 @@ class Affine(ConvexSet):
 
     def _lowest(self, direction: Array) -> Array:
         if self.matrix is None:
-            point = self.set(direction)
+            point = lowest(self.set, direction)
         else:
-            point = matmul(self.matrix, self.set(matmul(direction, self.matrix)))
+            point = matmul(self.matrix, lowest(self.set, matmul(direction, self.matrix)))
         return point if self.shift is None else point + self.shift
 
 
@@ -220,7 +231,7 @@ class MinkowskiSum(ConvexSet):
         return self.sets
 
     def _lowest(self, direction: Array) -> Array:
-        return sum((x(direction) for x in self.sets[1:]), self.sets[0](direction))
+        return reduce(jnp.add, (lowest(x, direction) for x in self.sets))
 
 
 class HullOf(ConvexSet):
@@ -235,7 +246,7 @@ class HullOf(ConvexSet):
         return self.sets
 
     def _lowest(self, direction: Array) -> Array:
-        points = jnp.stack([x(direction) for x in self.sets])
+        points = jnp.stack([lowest(x, direction) for x in self.sets])
         empty = jnp.stack([is_empty(x) for x in self.sets])
         heights = jnp.where(empty, np.inf, dot(points, direction[None]))
         return take(points, argmax(jnp.where(jnp.isnan(heights), np.inf, -heights)))

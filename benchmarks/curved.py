@@ -1,4 +1,4 @@
-"""Pairs of primitives beside coal, and an ellipsoid beside Moreau: `python -m benchmarks.curved`."""
+"""Primitives beside coal, and an ellipsoid beside Moreau: `python -m benchmarks.curved`."""
 
 from collections.abc import Iterator
 from typing import Any

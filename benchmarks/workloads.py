@@ -5,7 +5,6 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from sklearn.datasets import load_digits
 
 
 class Problems(NamedTuple):
@@ -75,6 +74,8 @@ def head(seed: int) -> Problems:
 
 def digits(seed: int) -> Problems:
     """The seed is how many images are moved to the end."""
+    from sklearn.datasets import load_digits
+
     images, labels = (np.roll(x, -seed, 0) for x in load_digits(return_X_y=True))
     chosen = np.stack([np.flatnonzero(labels == label)[:100] for label in range(10)])
     return Problems(images[chosen], np.delete(images, chosen.ravel(), axis=0)[:, None])

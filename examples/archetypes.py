@@ -25,6 +25,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--steps", type=int, default=1000)
 parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the picture")
 options = parser.parse_args()
+jax.config.update("jax_compilation_cache_dir", ".jax_cache")  # Later runs skip compilation.
 
 COUNT = 12
 train, test = train_test_split(

@@ -24,6 +24,7 @@ parser.add_argument("--scenes", type=int, default=20)
 parser.add_argument("--steps", type=int, default=200)
 parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the picture")
 options = parser.parse_args()
+jax.config.update("jax_compilation_cache_dir", ".jax_cache")  # Later runs skip compilation.
 
 MARGIN = 0.1
 fuselage = sets.Capsule(start=[-0.3, 0.0, 0.0], end=[0.4, 0.0, 0.0], radius=0.1)

@@ -23,6 +23,7 @@ parser.add_argument("--steps", type=int, default=300)
 parser.add_argument("--seeds", type=int, default=3)
 parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the picture")
 options = parser.parse_args()
+jax.config.update("jax_compilation_cache_dir", ".jax_cache")  # Later runs skip compilation.
 
 # One unit flows from the first node to the last, along edges that go east or south.
 nodes = np.eye(25, dtype="float32")

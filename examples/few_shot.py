@@ -25,6 +25,7 @@ parser.add_argument("--steps", type=int, default=300, help="episodes of each tra
 parser.add_argument("--seeds", type=int, default=3)
 parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the pictures")
 options = parser.parse_args()
+jax.config.update("jax_compilation_cache_dir", ".jax_cache")  # Later runs skip compilation.
 
 SHOTS, RATES = [1, 5, 20, 50], [1e-3, 3e-3, 1e-2]
 pixels, labels = mnist_data()
@@ -50,22 +51,21 @@ class Classifier(eqx.Module):
 
         return jnp.vectorize(one, signature="(n)->(k)")(images)
 
-    def loss(self, examples: Array, queries: Array, mask: Array) -> tuple[Array, Array]:
-        """The cross-entropy and the accuracy. Each argument has one row for each class."""
-        if self.use_means:  # The hull of one point is that point.
-            examples, mask = examples.mean(1, keepdims=True, where=mask[..., None]), mask[:, :1]
-        classify = jax.vmap(self.head, (0, None, None))
-        logits = classify(jnp.concatenate(queries), examples, mask)
-        truth = jnp.repeat(jnp.arange(5), queries.shape[1])
-        entropy = optax.losses.softmax_cross_entropy_with_integer_labels(logits, truth)
-        return entropy.mean(), jnp.mean(logits.argmax(1) == truth)
+    def loss(self, examples: Array, queries: Array) -> Array:
+        """The cross-entropy. Each argument has one row for each class."""
+        truth, queries = jnp.repeat(jnp.arange(5), queries.shape[1]), jnp.concatenate(queries)
+        if self.use_means:
+            logits = -self.head.scale * jnp.sum((queries[:, None] - examples.mean(1)) ** 2, -1)
+        else:
+            logits = jax.vmap(self.head, (0, None))(queries, examples)
+        return optax.losses.softmax_cross_entropy_with_integer_labels(logits, truth).mean()
 
 
 @eqx.filter_jit
 def train_step(model: Classifier, state: optax.OptState, episode: Array, rate: Array) -> tuple:
     def loss(model: Classifier) -> Array:
         vectors = model.embed(episode)
-        return model.loss(vectors[:, :10], vectors[:, 10:], jnp.ones((5, 10), bool))[0]
+        return model.loss(vectors[:, :10], vectors[:, 10:])
 
     updates, state = optax.adam(rate).update(eqx.filter_grad(loss)(model), state)
     return eqx.apply_updates(model, updates), state
@@ -82,15 +82,34 @@ def train(use_means: bool, rate: float, seed: int) -> Classifier:
     return model
 
 
+def embedded(model: Classifier, images: np.ndarray) -> np.ndarray:
+    """Fifty images a class at a time, so that one compiled shape serves every call."""
+    parts = np.split(images, images.shape[1] // 50, axis=1)
+    return np.concatenate([eqx.filter_jit(model.embed)(x) for x in parts], axis=1)
+
+
+def projected(examples: np.ndarray, queries: np.ndarray, shots: int) -> asm_jax.Solution:
+    """Each query onto the hull of each class's first `shots` examples. A mask keeps the shapes."""
+    mask = np.arange(50) < shots
+    return jax.device_get(asm_jax.project(np.concatenate(queries)[:, None], examples, mask=mask))
+
+
+def accuracy(model: Classifier, examples: np.ndarray, queries: np.ndarray, shots: int) -> float:
+    if model.use_means:
+        offsets = np.concatenate(queries)[:, None] - examples[:, :shots].mean(1)
+        distances = np.linalg.norm(offsets, axis=2)
+    else:
+        distances = projected(examples, queries, shots).distance
+    return 100 * np.mean(distances.argmin(1) == np.repeat(np.arange(5), 100))
+
+
 def accuracies(model: Classifier, images: np.ndarray) -> np.ndarray:
     """For each number of shots, over ten draws of the examples and 100 queries a class."""
-    vectors, rng = np.asarray(eqx.filter_jit(model.embed)(images)), np.random.default_rng(0)
-    masks, found = [np.tile(np.arange(50) < shots, (5, 1)) for shots in SHOTS], []
+    vectors, rng, found = embedded(model, images), np.random.default_rng(0), []
     for _ in range(10):
         drawn = vectors[:, rng.permutation(images.shape[1])[:150]]
-        score = eqx.filter_jit(Classifier.loss)
-        found.append([score(model, drawn[:, :50], drawn[:, 50:], mask)[1] for mask in masks])
-    return 100 * np.mean(found, 0)
+        found.append([accuracy(model, drawn[:, :50], drawn[:, 50:], shots) for shots in SHOTS])
+    return np.mean(found, 0)
 
 
 # Each method gets the learning rate that suits it on held-out images of the training digits.
@@ -118,16 +137,16 @@ axes.legend()
 left.suptitle("Digits 5 to 9, after training on 0 to 4")
 
 # A query's projection onto the nearest hull is a mixture of that class's examples.
-queries, examples, embed = test[:, -1], test[:, :20], eqx.filter_jit(models[0].embed)
-solution = jax.device_get(asm_jax.project(embed(queries)[:, None], embed(examples)))
+vectors = embedded(models[0], test)
+solution = jax.tree.map(lambda x: x[99::100], projected(vectors[:, :50], vectors[:, -100:], 20))
 rows = right.subplots(5, 6, subplot_kw={"xticks": [], "yticks": []})
 for i, row in enumerate(rows):
     nearest = solution.distance[i].argmin()
     weights = solution.weights[i, nearest]
-    row[0].imshow(queries[i].reshape(28, 28), cmap="Blues")
+    row[0].imshow(test[i, -1].reshape(28, 28), cmap="Blues")
     row[0].set_title(f"read as {5 + nearest}", fontsize=9)
     for axes, j in zip(row[1:], np.argsort(-weights), strict=False):
-        axes.imshow(examples[nearest, j].reshape(28, 28), cmap="Greys")
+        axes.imshow(test[nearest, j].reshape(28, 28), cmap="Greys")
         axes.set_title(f"{weights[j]:.2f}", fontsize=9)
         axes.set_visible(weights[j] > 0)
 right.suptitle("Each query, and the heaviest examples in its mixture")

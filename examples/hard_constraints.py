@@ -23,6 +23,7 @@ parser.add_argument("--steps", type=int, default=1500)
 parser.add_argument("--seeds", type=int, default=3)
 parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the picture")
 options = parser.parse_args()
+jax.config.update("jax_compilation_cache_dir", ".jax_cache")  # Later runs skip compilation.
 
 PENALTIES = [1.0, 10.0, 100.0]
 draw = np.random.RandomState(17)

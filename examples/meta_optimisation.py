@@ -24,6 +24,7 @@ parser.add_argument("--steps", type=int, default=100)
 parser.add_argument("--seeds", type=int, default=3)
 parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the picture")
 options = parser.parse_args()
+jax.config.update("jax_compilation_cache_dir", ".jax_cache")  # Later runs skip compilation.
 
 jax.config.update("jax_enable_x64", True)  # Finite differences need it. The method does not.
 TASKS, UNITS = ["upright", "turned", "faint"], np.array([10, 0.1, 1])

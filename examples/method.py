@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 
@@ -11,6 +12,7 @@ import asm_jax
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the picture")
 options = parser.parse_args()
+jax.config.update("jax_compilation_cache_dir", ".jax_cache")  # Later runs skip compilation.
 
 points = np.array([[0.2, 2.0], [3.0, 0.8], [2.4, 2.8], [-1.5, 3.0], [-2.6, 1.3]])
 titles = [

@@ -17,6 +17,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true", help="small sizes, in under a minute")
 parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the pictures")
 options = parser.parse_args()
+jax.config.update("jax_compilation_cache_dir", ".jax_cache")  # Later runs skip compilation.
 options.output.mkdir(parents=True, exist_ok=True)
 
 jax.config.update("jax_enable_x64", True)

@@ -28,6 +28,7 @@ parser.add_argument("--steps", type=int, default=100)
 parser.add_argument("--seeds", type=int, default=5, help="each rebalances on other days")
 parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the picture")
 options = parser.parse_args()
+jax.config.update("jax_compilation_cache_dir", ".jax_cache")  # Later runs skip compilation.
 
 MONTH, WINDOWS, CAP = 21, [126, 252, 504], 0.15
 table = 100 * load_sp500_dataset().pct_change().dropna()

@@ -116,6 +116,29 @@ def other_sets():
             assert_close(lowered.compile()(points, jnp.asarray(shared)), expected, 1e-8)
 
 
+def curved_sets():
+    """A plain function's curvature is found on a mesh too."""
+
+    def total(queries, radius):
+        def one(x):
+            plain = asm_jax.project_oracle(x, lambda d: -radius * d / jnp.linalg.norm(d)).point
+            return plain + asm_jax.hull_distance(asm_jax.sets.Ball(0 * x, radius), x[None]).point_a
+
+        return jax.vmap(one)(queries)[:, 0]
+
+    def exact(queries, radius):
+        return 2 * radius * queries[:, 0] / jnp.linalg.norm(queries, axis=1)
+
+    mesh, arrays = mesh_of(AxisType.Explicit), (5 + batch()[:, 0], jnp.array(0.5))
+    mapped = jax.shard_map(total, mesh=mesh, in_specs=(P("batch"), P()), out_specs=P("batch"))
+    expected = jax.device_get(jax.grad(lambda *x: exact(*x).sum(), (0, 1))(*arrays))
+    with jax.set_mesh(mesh):
+        queries = jax.device_put(arrays[0], P("batch"))
+        for function in total, mapped:
+            gradient = jax.jit(jax.grad(lambda *x, f=function: f(*x).sum(), (0, 1)))
+            assert_close(gradient(queries, jnp.array(0.5)), expected, 1e-7)
+
+
 def idle_devices():
     """A batch on one device gets that device's program, however many the host has."""
     text = jax.jit(asm_jax.min_norm_point).lower(batch()).as_text()
@@ -230,6 +253,7 @@ def aggregators():
 
 
 CHECKS = [automatic, in_chunks, explicit, manual, mesh_not_set, other_sets, sharded_problems]
+CHECKS += [curved_sets]
 CHECKS += [constraints, throwing, long_lists_and_rows, aggregators, idle_devices, every_core]
 
 

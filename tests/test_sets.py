@@ -120,8 +120,7 @@ def test_a_curved_oracle_that_maximises_is_no_success():
 
 def test_a_polytopes_oracle_is_not_taken_for_curved():
     def is_smooth(oracle):
-        asked = traced("oracle", oracle, jnp.ones(3))
-        return is_curved(asked.ask, asked.arrays, jnp.ones(3))
+        return is_curved(traced("oracle", oracle, jnp.ones(3)), jnp.ones(3))
 
     points = jnp.eye(3)
     assert is_smooth(lambda d: -d / jnp.linalg.norm(d))

@@ -5,7 +5,6 @@ have changed since, may not be hashable, and may hold tracers that must not outl
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -75,29 +74,29 @@ def traced(name: str, oracle: Callable[[Array], Any], like: Any) -> Traced:
     return Traced(*_captured(vertex, whole(held), like))
 
 
-def is_curved(ask: Captured, arrays: list[Array], like: Array) -> bool:
+def is_curved(oracle: Traced, like: Array) -> bool:
     """Whether the vertex has a derivative in the direction that JAX can take in forward mode."""
-    return _is_curved(ask, tuple(map(jax.typeof, [like, *arrays])))
+    try:
+        return _jacobian_if_any.eval_shape(oracle, like) is not None
+    except (NotImplementedError, TypeError, ValueError):  # A callback, or a `custom_vjp`.
+        return False
 
 
-@functools.lru_cache(maxsize=256)
-def _is_curved(ask: Captured, types: tuple[Any, ...]) -> bool:
+@jax.jit
+def _jacobian_if_any(oracle: Traced, direction: Array) -> Array | None:
     moved: list[bool] = []
 
     @jax.custom_jvp
     def watched(vertex: Array, direction: Array) -> Array:
         return vertex
 
-    @functools.partial(watched.defjvp, symbolic_zeros=True)
-    def _(primals: tuple[Array, Array], tangents: tuple[Any, Array]) -> tuple[Array, Array]:
+    def rule(primals: tuple[Array, Array], tangents: tuple[Any, Array]) -> tuple[Array, Array]:
         moved.append(not isinstance(tangents[0], SymbolicZero))
-        return primals[0], tangents[1]
+        return primals[0], tangents[1] + (tangents[0] if moved[-1] else 0 * primals[0])
 
-    try:
-        jax.eval_shape(jax.jacfwd(lambda d, *arrays: watched(ask(list(arrays), d), d)), *types)
-    except (NotImplementedError, TypeError, ValueError):  # A callback, or a `custom_vjp`.
-        return False
-    return any(moved)
+    watched.defjvp(rule, symbolic_zeros=True)
+    jacobian = jax.jacfwd(lambda x: watched(oracle(x), x))(direction)
+    return jacobian if any(moved) else None
 
 
 def _captured(

@@ -86,10 +86,10 @@ def solve_qp(
         q: Shape `(..., n)`.
         G: Shape `(..., m, n)`, or `(n,)` for one row, whose `h` may then be a scalar.
         h: Shape `(..., m)`. An entry of +∞ drops its row, whatever that holds.
-        A: Shape `(..., p, n)`, or likewise.
+        A: Shape `(..., p, n)`, or `(n,)` for one row, whose `b` may then be a scalar.
         b: Shape `(..., p)`.
         lb: A scalar, or shape `(..., n)`. An entry may be −∞, or equal that of `ub`.
-        ub: Likewise, with +∞.
+        ub: A scalar, or shape `(..., n)`. An entry may be +∞.
         penalty: A scalar, or shape `(..., m)`. It makes the rows of `G` soft: each adds
             `penalty * max(0, G @ x - h)² / 2` to the objective. +∞ keeps a row hard, and 0 drops
             it. It may be traced and learned.

@@ -52,15 +52,19 @@ def project_oracle(
     warm_start: OracleSolution | None = None,
     solver: Solver = DEFAULT,
 ) -> OracleSolution:
-    """The projection of `query` onto a polytope with too many vertices to list.
+    """The projection of `query` onto a convex set that is known by its oracle.
 
     It takes one problem; batch it with `jax.vmap`. The answer has the dtype of `query`.
 
+    The set may be curved. Its curvature is the oracle's derivative in the direction. An oracle that
+    JAX cannot differentiate in forward mode, such as a callback, is taken for a polytope.
+
     Args:
         query: Shape `(n,)`.
-        oracle: Any callable that JAX can trace. Given a direction of shape `(n,)`, it returns a
-            vertex that minimises `vertex @ direction`, and always the same one. It is traced at
-            each call, and compiled again only if more than its arrays' values has changed.
+        oracle: A set of `asm_jax.sets`, or any callable that JAX can trace. Given a direction of
+            shape `(n,)`, it returns a point of the set that minimises `point @ direction`, and
+            always the same one. It is traced at each call, and compiled again only if more than
+            its arrays' values has changed.
         warm_start: An earlier result. A bad one costs time, and never changes the point.
         solver: The settings. For `jax.jvp` or `jax.jacfwd`, pass `Solver(autodiff="forward")`.
 
@@ -93,11 +97,13 @@ def project_oracle(
 
     with on_their_mesh((query, eqx.filter(oracle, eqx.is_array), warm)):
         point, warm = whole((query, warm))
+        if isinstance(oracle, shapes.ConvexSet):
+            given.agree("n", oracle.size, f"a `{type(oracle).__name__}` of size {oracle.size}")
         if shapes.is_own(oracle):
             own = whole(shapes.cast(oracle, point.dtype))
             return _curved_whole(point, own, warm, Settings(limits, True), solver, given.dtype)
         asked = traced("oracle", oracle, point)
-        if isinstance(oracle, shapes.ConvexSet) or is_curved(asked.ask, asked.arrays, point):
+        if isinstance(oracle, shapes.ConvexSet) or is_curved(asked, point):
             solve = _curved if asked.exposed else _curved_whole
             return solve(point, asked, warm, Settings(limits, False), solver, given.dtype)
         solve = _solve if asked.exposed else _solve_whole

@@ -35,18 +35,32 @@ class Point(eqx.Module):
         return self.point
 
 
+class Unchecked(eqx.Module):
+    """A set whose arguments were checked once, and not at each question."""
+
+    shape: Oracle
+
+    def __call__(self, direction: Array) -> Array:
+        return shapes.lowest(self.shape, direction)
+
+
+def _sets(a: Oracle, b: Oracle) -> Sets:
+    first, second = shapes.status_of(a), shapes.status_of(b)
+    return Sets(Unchecked(a), Unchecked(b), jnp.where(first == Status.SUCCESS.value, second, first))
+
+
 def projection(
     oracle: Oracle, query: Array, warm: Mixture | None, settings: Settings
 ) -> OracleSolution:
     """Its labels, like those of a polytope's oracle, point from the query toward the set."""
-    sets = Sets(oracle, Point(query), shapes.is_empty(oracle))
+    sets = _sets(oracle, Point(query))
     warm = None if warm is None else Mixture(-warm.labels, warm.weights)
     contact, gap = _searched((sets, query, warm), settings, False)
 
     def fields(sets: Sets, moving: Moving) -> tuple[Array, Array, Array]:
         weights, vertices = on_basis(moving.weights, moving.parts[:, 0], moving.held)
         point = carrying(matmul(weights, vertices), sets.b(moving.normal) - moving.separation)
-        return jnp.where(sets.empty, sets.b(point), point), vertices, weights
+        return jnp.where(sets.status == Status.EMPTY.value, sets.b(point), point), vertices, weights
 
     point, vertices, weights = derivative.differentiable((sets, contact), settings, fields)
     status = contact.status
@@ -72,7 +86,7 @@ def pair(
     listed: tuple[bool, bool],
 ) -> PairSolution:
     """A side that is `listed` is a `Hull` of the caller's points, which get weights."""
-    sets = Sets(a, b, shapes.is_empty(a) | shapes.is_empty(b))
+    sets = _sets(a, b)
     contact, gap = _searched((sets, like, warm), settings, signed)
 
     def fields(sets: Sets, moving: Moving) -> dict[str, Array]:
@@ -81,7 +95,9 @@ def pair(
             parts = moving.parts[:, side]
             found[f"point_{name}"] = matmul(moving.weights, parts)
             found[f"weights_{name}"] = (
-                _by_row(sets[side], parts, moving.weights) if listed[side] else moving.weights[:0]
+                _by_row((sets.a, sets.b)[side], parts, moving.weights)
+                if listed[side]
+                else moving.weights[:0]
             )
         return found
 
@@ -104,7 +120,7 @@ def _searched(given: run.Given, settings: Settings, signed: bool) -> tuple[Conta
     furthest = sets.label(normal)
     beyond = dot((furthest[1] - a) - (furthest[2] - b), normal)
     gap = jnp.where(contact.meeting & signed, length(b - a - distance * normal), beyond)
-    finite = sets.empty | jnp.isfinite(beyond + distance)
+    finite = (sets.status == Status.EMPTY.value) | jnp.isfinite(beyond + distance)
     status = jnp.where(finite, contact.status, Status.NONFINITE.value)
     return contact._replace(status=status), reported_gap(gap * jnp.abs(distance), status)
 
@@ -114,8 +130,9 @@ def _warm_start(contact: Contact) -> Mixture:
     return Mixture(jnp.where((weights > 0)[:, None], labels[:, 0], 0), weights)
 
 
-def _by_row(hull: Any, parts: Array, weights: Array) -> Array:
-    """From a weight for each slot to one for each row of the `hull`."""
+def _by_row(side: Any, parts: Array, weights: Array) -> Array:
+    """From a weight for each slot to one for each row of that side's `Hull`."""
+    hull = side.shape
     misses = total(jnp.abs(lax.stop_gradient(hull.points[None] - parts[:, None])))
     rows = jax.vmap(argmax)(jnp.where(hull._kept()[None], -misses, -jnp.inf))
     return jnp.sum(jnp.where(positions(hull.points)[None] == rows[:, None], weights[:, None], 0), 0)

@@ -47,10 +47,11 @@ def hull_distance(
     `signed_distance`. If either hull is masked away, the distance is infinite and the points are 0.
 
     Args:
-        a: Shape `(..., m_a, n)`, one vertex a row.
-        b: Shape `(..., m_b, n)`.
+        a: Shape `(..., m_a, n)`, one vertex a row. It may instead be a set of `asm_jax.sets`, which
+            takes no mask and gets no weights.
+        b: Shape `(..., m_b, n)`, or a set.
         mask_a: Booleans of shape `(..., m_a)`; `True` keeps a row.
-        mask_b: Likewise for `b`.
+        mask_b: Booleans of shape `(..., m_b)`.
         warm_start: An earlier result. A bad one costs time, and never changes the distance.
         solver: The settings.
 
@@ -80,8 +81,7 @@ def signed_distance(
 
     It takes the arguments of `hull_distance`, in any dimension. Apart, it is the exact distance.
     In overlap, the least depth is not a convex problem. A success is then a checked local minimum,
-    the best from several starts: never less than the true depth, equal to it in 2-D, and nearly
-    always so in 3-D.
+    the best from several starts, and is never less than the true depth.
 
     Returns:
         A `ContactSolution`, whose `normal` is a unit vector from `a` toward `b`, and the gradient

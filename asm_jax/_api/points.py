@@ -92,8 +92,9 @@ def project_cone(
     """The point of the cone of `points` that is nearest `query`: non-negative least squares.
 
     It takes the arguments of `project`, but the weights need not sum to 1. The cone of no rows is
-    the origin. Rows that cancel to within their rounding count as cancelling exactly. If they
-    only nearly do, and the weights are too large to give the point, the status is `INACCURATE`.
+    the origin. Rows that cancel to within their rounding count as cancelling exactly. Rows that
+    only nearly cancel can need weights so large that the dtype cannot recover the point from them.
+    The status is then `INACCURATE`.
     For `jax.jvp` or `jax.jacfwd`, pass `solver=Solver(autodiff="forward")`.
 
     Examples:

@@ -50,7 +50,7 @@ def simplex_qp(
             rounding error, or the status is `INACCURATE`. It may be singular.
         linear: Shape `(..., m)`, or None for 0. An entry of +∞ drops its row. A `gram` that a
             batch shares is factorised once, on all the rows that any problem keeps this way.
-            A problem whose own rows that factor does not fit gets another.
+            If that factor does not reproduce a problem's rows, the problem is factorised alone.
         mask: Booleans of shape `(..., m)`; `True` keeps a row and its column. Each different
             mask gets a factorisation of its own.
         warm_start: Earlier `weights`. A bad one costs time, and never changes the value.

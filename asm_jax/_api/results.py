@@ -73,8 +73,8 @@ class PairSolution(Result):
         distance: Between the two points. It is 0 if the hulls touch or overlap.
         point_a: `weights_a @ a`.
         point_b: `weights_b @ b`.
-        weights_a: Non-negative, with sum 1.
-        weights_b: Likewise.
+        weights_a: Non-negative, with sum 1. If `a` is a set, it has no entries.
+        weights_b: The same for `b`.
     """
 
     distance: Float[Array, "*batch"]
@@ -82,7 +82,7 @@ class PairSolution(Result):
     point_b: Float[Array, "*batch n"]
     weights_a: Float[Array, "*batch m_a"]
     weights_b: Float[Array, "*batch m_b"]
-    _basis: Mixture = eqx.field(repr=False)  # Pairs of row numbers, for a warm start.
+    _basis: Mixture = eqx.field(repr=False)  # Row numbers or directions, for a warm start.
 
 
 class ContactSolution(PairSolution):
@@ -103,7 +103,7 @@ class OracleSolution(Result):
     Attributes:
         point: `weights @ vertices`.
         distance: From `point` to the query.
-        vertices: The final basis. A row whose weight is 0 is 0.
+        vertices: The points of the set that the answer is a mixture of. Unused rows are 0.
         weights: Non-negative, with sum 1.
     """
 

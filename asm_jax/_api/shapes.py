@@ -15,6 +15,7 @@ from jax.core import Tracer
 from asm_jax._api.conversion import Input, array, common_dtype, has_dtype, working_dtype
 from asm_jax._api.inputs import Arguments
 from asm_jax._arrays import dot, nonzero, total
+from asm_jax._status import Status
 
 Oracle = Callable[[Array], Array]
 
@@ -32,7 +33,7 @@ class ConvexSet(eqx.Module):
         return self._checked().sizes["n"]
 
     def __call__(self, direction: Input) -> Array:
-        """A point of the set that minimises `point @ direction`. Both have shape `(size,)`."""
+        """A point of the set that minimises `point @ direction`, or NaN if there is none."""
         given = array("direction", direction)
         dtype = common_dtype(given if has_dtype(direction) else typed(self))
         if given.shape != (self.size,):
@@ -40,10 +41,12 @@ class ConvexSet(eqx.Module):
                 f"This `{type(self).__name__}` has size {self.size}, but is asked about shape "
                 f"{given.shape}."
             )
-        self._checked().refuse_batch(type(self).__name__)
+        refuse_batch(self)
         direction = jnp.asarray(given, working_dtype(dtype))
         own = cast(self, direction.dtype)
-        marker = jnp.where(own._is_valid(), jnp.zeros((), direction.dtype), jnp.nan)
+        marker = jnp.where(
+            own._status() == Status.SUCCESS.value, jnp.zeros((), direction.dtype), jnp.nan
+        )
         return (own._lowest(direction) + marker).astype(dtype)
 
     def __check_init__(self) -> None:
@@ -79,7 +82,12 @@ class ConvexSet(eqx.Module):
 
     def _is_valid(self) -> Array:
         sound = [*map(is_finite, self._arrays()), *(~jnp.any(x) for x in self._faults().values())]
+        sound += [x._is_valid() for x in self._members() if isinstance(x, ConvexSet)]
         return reduce(jnp.logical_and, sound, jnp.bool_(True))
+
+    def _status(self) -> Array:
+        status = jnp.where(self._is_empty(), Status.EMPTY.value, jnp.int32(Status.SUCCESS))
+        return jnp.where(self._is_valid(), status, Status.NONFINITE.value)
 
     def _checked(self) -> Arguments:
         given, kind = Arguments(), type(self).__name__
@@ -131,6 +139,30 @@ def cast(shape: Any, dtype: np.dtype) -> Any:
     return jax.tree.map(
         lambda x: jnp.asarray(x, dtype) if eqx.is_inexact_array(x) else x, shape, is_leaf=foreign
     )
+
+
+def lowest(oracle: Oracle, direction: Array) -> Array:
+    """`oracle(direction)`, with none of a set's checks."""
+    return (
+        oracle._lowest(direction)
+        if isinstance(oracle, ConvexSet)
+        else jnp.asarray(oracle(direction), direction.dtype)
+    )
+
+
+def status_of(oracle: Oracle) -> Array:
+    """`SUCCESS`, or why there is no set to ask. A plain function shows that only by its answers."""
+    if not isinstance(oracle, ConvexSet):
+        return jnp.int32(Status.SUCCESS)
+    refuse_batch(oracle)
+    return oracle._status()
+
+
+def refuse_batch(shape: ConvexSet) -> None:
+    shape._checked().refuse_batch(type(shape).__name__)
+    for member in shape._members():
+        if isinstance(member, ConvexSet):
+            refuse_batch(member)
 
 
 def is_empty(oracle: Any) -> Array:

@@ -147,15 +147,14 @@ def _conditions(model: _Model, unknowns: Array) -> Array:
     normal, weights, distance, height = _unpacked(unknowns, len(rest.normal))
     centre = jnp.stack([matmul(rest.weights, rest.parts[:, i]) for i in (0, 1)])
 
-    def offsets(parts: SlotParts) -> Array:
-        parts = (carrying(rest.parts, parts) - centre[None]) / system.size
-        return parts[:, 0] - parts[:, 1]
-
-    asked, vertices = map(offsets, _asked(sets, contact, normal))
+    parts, known = _asked(sets, contact, normal)[1], face & is_solved(contact.status)
+    parts = jnp.where(known[:, None, None], parts, carrying(0 * rest.parts, parts))
+    parts = (parts - centre[None]) / system.size
+    vertices = parts[:, 0] - parts[:, 1]
     weights = jnp.where(face | (positions(face) == 0) & ~jnp.any(face), weights, 0)
     sides = Unknowns(
         matmul(weights, vertices) + distance * normal,
-        jnp.where(face, matmul(asked, normal) - height, 0),
+        jnp.where(face, matmul(vertices, normal) - height, 0),
         jnp.where(jnp.any(rest.normal != 0), dot(normal, normal) / 2, distance),
         -total(weights),
     )
@@ -167,18 +166,24 @@ def _unknowns(model: _Model) -> Array:
 
     def rule(_: Array, model: _Model, along: Differential) -> tuple[Array, Array]:
         unknowns, (sets, contact, system) = _unknowns(model), lax.stop_gradient(model)
-        inside = total(contact.face.mask) > len(contact.normal)
+        n = len(contact.normal)
+        inside = total(contact.face.mask) > n
         found = contact.face.fits & (inside | _is_repeatable(sets, contact))
 
         def apply(change: Array) -> Array:
             return jax.jvp(partial(_conditions, model), (unknowns,), (change,))[1]
 
         def solve(side: Array) -> Array:
-            change = _packed(system.solve(_unpacked(side, len(contact.normal))))
+            change = _packed(system.solve(_unpacked(side, n)))
             return jnp.where(found, change, unknown(contact.status != Status.EMPTY.value, side))
 
         moved = varying(along(lambda model: -_conditions(model, unknowns)), unknowns)
-        return unknowns, linear_solve(apply, solve, moved)
+        change = linear_solve(apply, solve, moved)
+        # On a rim, rounding moves each vertex along the face, which would tilt a thin face's normal.
+        # So the face's equations get a step of refinement, on the vertices as they are now asked.
+        left = _unpacked(varying(along(_conditions, (unknowns, change)), unknowns), n)
+        left = Unknowns(0 * left.normal, left.weights, 0 * left.distance, 0 * left.height)
+        return unknowns, change - linear_solve(apply, solve, _packed(left))
 
     rest, distance = _at_rest(model.contact), model.system.distance
     return with_rule(

@@ -133,7 +133,7 @@ def completed(
         piece = asked(source.sets, direction, jnp.where(outside, normal, direction))
         height = dot(source.offset_of(piece.label) - flat.point, normal)
         error = (blur(source, piece) + jitter) / source.size
-        tied = jnp.abs(height) <= 2 * tolerance.NEGLIGIBLE * source.noise
+        tied = jnp.abs(height) <= tolerance.TIED * source.noise
         tied &= piece.travel <= LOOSE * source.angle * source.size
         return piece, flat.row(source, piece), error, tied
 

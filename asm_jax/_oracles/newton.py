@@ -40,7 +40,7 @@ class _State(NamedTuple):
     held: SlotMask
     normal: Vector
     top: Scalar  # The set's height along the normal, over the source's centre. At first it is ∞.
-    jitter: Scalar
+    jitter: Scalar  # See `jitter_of`. It is known from the first step on.
     running: Flag
     passed: Flag
     rounds: Integer
@@ -52,42 +52,36 @@ def polished(source: Supports, first: Contact, wanted: Flag, patient: Flag) -> t
     Unless it is `patient`, it gives up early.
     """
 
-    def advance(state: _State) -> _State:
-        after = _merged(source, _with_vertices(source, state))
+    def advance(before: _State) -> _State:
+        state = _merged(source, _with_vertices(source, before))
         flat, weights = face.spanned(
-            source, after.pieces, after.weights, after.held, after.normal, after.jitter
+            source, state.pieces, state.weights, state.held, state.normal, state.jitter
         )
-        after = after._replace(weights=weights, held=flat.factor.held)
-        passed = _is_stationary(source, after)
-        after = after._replace(passed=passed, running=state.running & ~passed)
-        after = when(
-            anywhere(after.running), lambda x: select(x.running, _moved(source, x, flat), x), after
+        state = state._replace(weights=weights, held=flat.factor.held)
+        passed = _is_stationary(source, state)
+        running = before.running & ~passed & (before.rounds < most)
+        state = state._replace(passed=passed, running=running)
+        state = when(
+            anywhere(running), lambda x: select(running, _moved(source, x, flat), x), state
         )
-        after = after._replace(running=after.running & (patient | (state.rounds < ROUNDS // 3)))
-        return select(state.running, after, state)._replace(rounds=state.rounds + 1)
+        return select(before.running, state, before)._replace(rounds=before.rounds + 1)
 
-    labels, weights = first.basis
-    pieces = Piece(labels, first.normal[None] - labels[:, 0], jnp.zeros_like(labels[:, 1:]))
-    held, zero = weights > tolerance.NEGLIGIBLE * tolerance.eps(weights), 0 * source.size
-    weights = jnp.where(held, weights, 0)
+    (labels, weights), zero = first.basis, 0 * source.size
+    most = jnp.where(patient, ROUNDS + len(weights) // 2, ROUNDS // 3)
+    held = weights > tolerance.NEGLIGIBLE * tolerance.eps(weights)
     start = _State(
-        pieces,
-        held & False,
-        weights,
-        held,
-        first.normal,
-        zero + jnp.inf,
-        zero,
-        wanted,
-        wanted & False,
-        jnp.int32(0),
+        pieces=Piece(labels, first.normal[None] - labels[:, 0], jnp.zeros_like(labels[:, 1:])),
+        chosen=held & False,
+        weights=jnp.where(held, weights, 0),
+        held=held,
+        normal=first.normal,
+        top=zero + jnp.inf,
+        jitter=zero,
+        running=wanted,
+        passed=wanted & False,
+        rounds=jnp.int32(0),
     )
-    last = repeat(
-        lambda x: anywhere(x.running) & (x.rounds < ROUNDS + len(weights) // 2),
-        advance,
-        start,
-        source,
-    )
+    last = repeat(lambda state: anywhere(state.running), advance, start, (source, most))
     distance = dot(source.origin - _point(source, last), last.normal)
     found = first._replace(
         basis=Mixture(last.pieces.label, last.weights),
@@ -119,12 +113,7 @@ def _with_vertices(source: Supports, state: _State) -> _State:
         trusted, aim = take(chosen, slot), (state.normal, point, slot + state.rounds)
         stale = wanted & ~(trusted & vertices.is_near(source, piece))
         piece, trusted = vertices.asked_again(source, piece, trusted, aim, stale)
-        lagging = stale & (vertices.excess(source, piece) > 4)
-        piece = when(
-            anywhere(lagging),
-            lambda x: select(lagging, vertices.caught_up(source, x, state.normal), x),
-            piece,
-        )
+        piece = vertices.caught_up(source, piece, state.normal, stale)
         return with_slot(pieces, slot, piece, wanted), put(chosen, slot, trusted)
 
     start = state.pieces, state.chosen
@@ -132,25 +121,26 @@ def _with_vertices(source: Supports, state: _State) -> _State:
     return state._replace(pieces=pieces, chosen=chosen)
 
 
-def _reach(source: Supports, state: _State) -> PerSlot:
+def _reach(source: Supports, pieces: Piece, jitter: Scalar) -> PerSlot:
     """How far each vertex would slide if its lean turned a little. On a rim, that is far."""
-    lean = jnp.minimum(length(state.pieces.move), vertices.OFFSET * source.angle)
-    return state.jitter / (tolerance.DEPENDENT * tolerance.eps(lean)) * lean / 8
+    lean = jnp.minimum(length(pieces.move), vertices.OFFSET * source.angle)
+    return jitter / (tolerance.DEPENDENT * tolerance.eps(lean)) * lean / 8
 
 
 def _merged(source: Supports, state: _State) -> _State:
     """A vertex within reach of a heavier one is on the same piece, and hands it its weight."""
     offsets, weights, slots = _offsets(source, state), state.weights, positions(state.weights)
+    reach = _reach(source, state.pieces, state.jitter)
 
     def merge(
         slot: Integer, wanted: Flag, carry: tuple[PerSlot, SlotMask]
     ) -> tuple[PerSlot, SlotMask]:
         weights, held = carry
-        near = held & (length(offsets - take(offsets, slot)[None]) < _reach(source, state))
+        near = held & (length(offsets - take(offsets, slot)[None]) < reach)
         heaviest = argmax(jnp.where(near, weights, -1))
         moving = wanted & jnp.any(near) & (heaviest != slot)
-        moved = jnp.where(
-            slots == slot, 0, weights + jnp.where(slots == heaviest, take(weights, slot), 0)
+        moved = put(
+            weights + jnp.where(slots == heaviest, take(weights, slot), 0), slot, 0 * reach[0]
         )
         return select(moving, (moved, held & (slots != slot)), carry)
 
@@ -171,7 +161,7 @@ def _is_stationary(source: Supports, state: _State) -> Flag:
     excused = jnp.where(total(state.held) >= len(normal), 8 * state.jitter, 0)
     excused = jnp.minimum(excused, source.size / 16) / (source.angle * source.size)
     excess = dot(state.weights, jnp.where(state.held, vertices.excess(source, state.pieces), 0))
-    sound = excess <= jnp.square(4 + excused)
+    sound = excess <= jnp.square(vertices.EXCESS + excused)
     return aligned & sound & jnp.all(level | ~state.held)
 
 
@@ -179,7 +169,6 @@ def _moved(source: Supports, state: _State, flat: Flat) -> _State:
     pieces, weights, held, normal = state.pieces, state.weights, state.held, state.normal
     offsets = _offsets(source, state)
     turn, target, bend = _step(source, state, flat)
-
     jitter = jitter_of(source, bend)
 
     # A vertex leaves if it takes more than rounding error to keep its weight from being negative.
@@ -195,15 +184,11 @@ def _moved(source: Supports, state: _State, flat: Flat) -> _State:
     threshold = tolerance.NEGLIGIBLE * (1 + state.rounds // 8).astype(turn.dtype) * source.noise
     beyond = dot(vertex - matmul(weights, offsets), turned) > threshold
     error = vertices.blur(source, new) + 2 * new.travel + state.jitter
-    other = jnp.all(
-        length(offsets - vertex[None])
-        > error + pieces.travel + _reach(source, state._replace(jitter=jitter)),
-        where=held,
-    )
+    reach = error + pieces.travel + _reach(source, pieces, jitter)
+    other = jnp.all(length(offsets - vertex[None]) > reach, where=held)
     # A short turn that slides the vertices far is along a rim. Their leans must follow it first.
-    along_rim = (norm(matmul(bend, turn)) > 2 * source.angle) & (
-        norm(turn) < vertices.OFFSET * source.angle
-    )
+    short = norm(turn) < vertices.OFFSET * source.angle
+    along_rim = short & (norm(matmul(bend, turn)) > 2 * source.angle)
     joining = ~jnp.any(negative) & ~along_rim & beyond & other & ~jnp.all(held)
     slot = argmax(~held)
     joined = joining & (positions(held) == slot)

@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from asm_jax._arrays import dot, length, take
+from asm_jax._arrays import dot
 from asm_jax._batching.collect import Batch
 from asm_jax._batching.dispatch import dispatch, in_lock_step
 from asm_jax._batching.schedule import Attempt, Machine, Solve, Stage, run, traced_once
@@ -17,10 +16,9 @@ from asm_jax._control import anywhere, repeat, select, when
 from asm_jax._linear import tolerance
 from asm_jax._method.loop import Limits
 from asm_jax._method.source import Mixture, warm_or_cold
-from asm_jax._oracles import face, newton, vertices
+from asm_jax._oracles import newton
 from asm_jax._oracles.source import Sets, Supports, supports
-from asm_jax._oracles.system import Linearised, curvature, jitter_of, linearised
-from asm_jax._oracles.vertices import Piece
+from asm_jax._oracles.system import Linearised, on_whole_face
 from asm_jax._problem import Face
 from asm_jax._search import plan
 from asm_jax._shapes import Flag, Integer, Scalar, Vector
@@ -31,6 +29,7 @@ Given = tuple[Sets, Vector, Mixture | None]
 
 # The expanding polytope never ends on a curved set. It stops when it knows the depth to this share.
 RESOLUTION = 2.0**-10
+EDGES = 64  # Of the expanding polygon, in the plane.
 
 # After so many steps of the method, Newton's method usually converges in three or four rounds.
 FIRST_STEPS = 12
@@ -102,13 +101,11 @@ def _nearest(limits: Limits, given: Given) -> Contact:
             normal=jnp.where(first.meeting, 0, first.normal),
         )
         budget = 4 * jnp.minimum(budget, 2**28)
-        return select(
-            running, (select(passed, found, rough), first.basis, budget, ~(passed | ended)), carry
-        )
+        after = select(passed, found, rough), first.basis, budget, ~(passed | ended)
+        return select(running, after, carry)
 
-    start = warm_or_cold(
-        None if warm is None else _asked_anew(sets, warm), source.centre, source.frame, capacity
-    )
+    warm = None if warm is None else _asked_anew(sets, warm)
+    start = warm_or_cold(warm, source.centre, source.frame, capacity)
     zero, count = 0 * source.size, jnp.int32(0)
     blank = Contact(start, Face(start.weights > 0, count > 0), like, zero, zero, count, count)
     carry = blank, start, count + FIRST_STEPS, jnp.bool_(True)
@@ -133,7 +130,7 @@ def _if_apart(limits: Limits, given: Given) -> Attempt:
 def _deepened(limits: Limits, unfinished: tuple[Given, Contact]) -> Contact:
     (sets, like, _), first = unfinished
     source = supports(sets, like)
-    return depth.deepened(source, first, limits, 64, partial(_examined, source), RESOLUTION)
+    return depth.deepened(source, first, limits, EDGES, partial(_examined, source), RESOLUTION)
 
 
 def _examined(
@@ -141,7 +138,7 @@ def _examined(
 ) -> depth.Examined:
     """Newton's method goes on from a round of the search, and its Hessian tells a minimum."""
     found, passed = newton.polished(source, nearest, wanted, wanted)
-    whole, system = _linearised(source, found, passed)
+    whole, system = on_whole_face(source, found, passed)
     lesser = _depth_along(source, found.normal)
     gained = wanted & (lesser <= tolerance.ACCEPTED * source.noise - nearest.distance)
     passed &= gained
@@ -153,39 +150,4 @@ def _examined(
 
 def _with_whole_face(given: tuple[Sets, Vector, Contact]) -> tuple[Contact, Linearised]:
     sets, like, contact = given
-    return _linearised(supports(sets, like), contact, contact.status == Status.SUCCESS.value)
-
-
-def _linearised(source: Supports, contact: Contact, wanted: Flag) -> tuple[Contact, Linearised]:
-    (labels, weights), normal = contact.basis, contact.normal
-    outside = jnp.any(normal != 0)
-    moves = jnp.where(outside, normal[None] - labels[:, 0], 0)
-
-    def parts(slot: Array, turn: Vector) -> Array:
-        return jnp.stack(
-            vertices.extrapolated(source.sets, take(labels, slot)[0] + turn, take(moves, slot))
-        )
-
-    (bend, correction), curved = curvature(source, parts, jnp.where(wanted & outside, weights, 0))
-    # These vertices are independent already, so they need no slides to bound their errors.
-    pieces, zero = Piece(labels, moves, jnp.zeros_like(labels[:, 1:])), 0 * source.size
-    flat, _ = face.spanned(source, pieces, weights, contact.face.mask & wanted, normal, zero)
-    kept = jnp.all(flat.factor.held | (weights == 0)) | ~outside
-    errors = jnp.where(jnp.any(curved), source.angle / 4, 0)
-    flat = flat._replace(blurs=flat.blurs + errors)
-    pieces, flat, fits = face.completed(
-        source, pieces, flat, jitter_of(source, bend + correction), wanted
-    )
-    near = jnp.all(
-        ~curved
-        | (length(moves) <= jnp.maximum(jnp.sqrt(source.angle), 2 * vertices.OFFSET * source.angle))
-    )
-    whole = Face(flat.factor.held | (weights > 0), contact.face.fits & fits & kept & near & wanted)
-    system = linearised(
-        source,
-        flat,
-        bend + correction,
-        jnp.where(outside, contact.distance / source.size, 1),
-        correction,
-    )
-    return contact._replace(basis=Mixture(pieces.label, weights), face=whole), system
+    return on_whole_face(supports(sets, like), contact, contact.status == Status.SUCCESS.value)

@@ -13,7 +13,7 @@ from asm_jax._arrays import dot, hashed, length
 from asm_jax._linear import tolerance
 from asm_jax._method.oracle import COMPARISON, unit_direction
 from asm_jax._method.source import Frame, Mixture, Vertex, frame_of, lifted
-from asm_jax._shapes import Flag, Integer, Lifted, Scalar, Vector
+from asm_jax._shapes import Integer, Lifted, Scalar, Vector
 from asm_jax._status import Status, demoted
 
 Oracle = Callable[[Vector], Vector]  # It is also a pytree of arrays.
@@ -28,7 +28,7 @@ Label = Float[Array, "3 n"]
 class Sets(NamedTuple):
     a: Oracle
     b: Oracle
-    empty: Flag  # Whether either has no point.
+    status: Integer  # `SUCCESS`, or why there is nothing to ask.
 
     def parts(self, direction: Vector) -> Parts:
         """Those whose difference is furthest along `direction`."""
@@ -108,5 +108,5 @@ def supports(sets: Sets, like: Vector) -> Supports:
     status = demoted(jnp.int32(Status.SUCCESS), dot(chord, across) >= -COMPARISON * noise)
     finite = jnp.isfinite(noise + frame.unit + chord[0] + other[0])
     status = jnp.where(finite, status, Status.NONFINITE.value)
-    status = jnp.where(sets.empty, Status.EMPTY.value, status)
+    status = jnp.where(sets.status == Status.SUCCESS.value, status, sets.status)
     return Supports(frame, status, sets, centre, size, noise)

@@ -24,6 +24,7 @@ from asm_jax._arrays import (
     argmax,
     diagonal_of,
     dot,
+    length,
     matmul,
     nonzero,
     outer,
@@ -32,13 +33,16 @@ from asm_jax._arrays import (
     take,
     total,
 )
+from asm_jax._contact.pairs import Contact
 from asm_jax._control import repeat
 from asm_jax._linear import tolerance
 from asm_jax._linear.subspaces import null_space
-from asm_jax._method.source import prepend
+from asm_jax._method.source import Mixture, prepend
+from asm_jax._oracles import face, vertices
 from asm_jax._oracles.face import Flat
 from asm_jax._oracles.source import Supports
-from asm_jax._oracles.vertices import over_slots
+from asm_jax._oracles.vertices import Piece, over_slots
+from asm_jax._problem import Face
 from asm_jax._shapes import Flag, Integer, PerSlot, Scalar, SlotMask, Vector
 
 
@@ -65,7 +69,7 @@ class Linearised(NamedTuple):
         turn = along[1:] + matmul(self.inverse, side.normal - matmul(self.hessian, along[1:]))
         left = side.normal - matmul(self.hessian, turn)
         weights = factor.combination(prepend(-side.height, left - dot(left, normal) * normal))
-        distance = dot(side.normal, normal) - self.distance * side.distance
+        distance = dot(left, normal) - self.distance * side.distance
         distance = jnp.where(jnp.any(normal != 0), distance, side.distance)
         return Unknowns(turn + side.distance * normal, weights, distance, -along[0])
 
@@ -121,7 +125,8 @@ def linearised(
         curved, correction = curved / largest, correction / largest
         # Only the part of the correction that turns H can move its null space.
         scaling = total(dot(correction, curved)) / nonzero(total(dot(curved, curved)))
-        error = jnp.minimum(jnp.square(peak(correction - scaling * curved)), source.angle)
+        error = jnp.square(peak(correction - scaling * curved))
+        error = jnp.minimum(error, source.angle / jnp.maximum(largest, 1))
         basis = null_space(fixed + curved, tolerance.DEPENDENT * tolerance.eps(bend) + error).basis
         creases = matmul(basis.T, basis)
     hessian, free = bend + distance * identity, identity - fixed - creases
@@ -161,3 +166,32 @@ def _inverse(matrix: Array, least: Scalar) -> tuple[Array, Flag]:
     start = jnp.int32(0), (matrix, jnp.ones(len(matrix), bool), jnp.bool_(True))
     swept, _, definite = repeat(lambda x: x[0] < len(matrix), advance, start, least)[1]
     return -swept, definite
+
+
+def on_whole_face(source: Supports, contact: Contact, wanted: Flag) -> tuple[Contact, Linearised]:
+    """The answer with its face completed, and the system there. `face.fits` if that is sure."""
+    (labels, weights), normal = contact.basis, contact.normal
+    outside = jnp.any(normal != 0)
+    moves = jnp.where(outside, normal[None] - labels[:, 0], 0)
+
+    def parts(slot: Integer, turn: Vector) -> Array:
+        direction = take(labels, slot)[0] + turn
+        return jnp.stack(vertices.extrapolated(source.sets, direction, take(moves, slot)))
+
+    (bend, correction), curved = curvature(source, parts, jnp.where(wanted & outside, weights, 0))
+    bend += correction
+    # A piece that was asked far from the normal may have another curvature there.
+    nearby = jnp.maximum(jnp.sqrt(source.angle), 2 * vertices.OFFSET * source.angle)
+    sure = wanted & contact.face.fits & jnp.all(~curved | (length(moves) <= nearby))
+
+    # These vertices are known to be independent. Their usual errors count only against new ones.
+    pieces, zero = Piece(labels, moves, jnp.zeros_like(labels[:, 1:])), 0 * source.size
+    flat, _ = face.spanned(source, pieces, weights, contact.face.mask & wanted, normal, zero)
+    sure &= jnp.all(flat.factor.held | (weights == 0)) | ~outside
+    flat = flat._replace(blurs=flat.blurs + jnp.where(jnp.any(curved), source.angle / 4, 0))
+    pieces, flat, fits = face.completed(source, pieces, flat, jitter_of(source, bend), wanted)
+
+    whole = Face(flat.factor.held | (weights > 0), sure & fits)
+    distance = jnp.where(outside, contact.distance / source.size, 1)
+    system = linearised(source, flat, bend, distance, correction)
+    return contact._replace(basis=Mixture(pieces.label, weights), face=whole), system

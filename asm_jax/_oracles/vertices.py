@@ -3,7 +3,8 @@
 Near the normal u, the support point is piecewise smooth in the direction, and the face is the hull
 of the pieces' values at u. The oracle gives only one of them there. So each piece is asked in a
 direction of its own, about √eps from u, and is extrapolated to u by its derivative. How far that
-moves the vertex is its *slide*. The error that is left is second order in the slide.
+moves the vertex is its *slide*, and the error that is left is second order in that. The offset of
+the direction from u is its *lean*.
 """
 
 from collections.abc import Callable
@@ -13,7 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from asm_jax._arrays import argmax, dot, hashed, length, nonzero, positions, take
-from asm_jax._control import anywhere, repeat, select
+from asm_jax._control import anywhere, repeat, select, when
 from asm_jax._linear import tolerance
 from asm_jax._oracles.source import Label, Parts, Sets, Supports
 from asm_jax._shapes import Flag, Integer, Scalar, SlotMask, Vector
@@ -31,6 +32,10 @@ REFLECTIONS = 3
 # A vertex should slide no more than the source's angle times its size. While the normal is still
 # rough, one that slides this many times as far will serve.
 LOOSE = 32
+
+# A vertex whose error is above this many rounding errors is asked for again. The final test allows
+# the square of that.
+EXCESS = 4
 
 
 class Piece(NamedTuple):
@@ -70,7 +75,7 @@ def followed(source: Supports, piece: Piece) -> Piece:
 
 
 def excess(source: Supports, piece: Piece) -> Scalar:
-    """The vertex's error over what it should be. Both terms of that error are second order."""
+    """About how many rounding errors the vertex is off by. Both terms are second order."""
     return (
         jnp.maximum(piece.travel / source.size, length(piece.move) / OFFSET)
         * piece.travel
@@ -79,7 +84,7 @@ def excess(source: Supports, piece: Piece) -> Scalar:
 
 
 def is_near(source: Supports, piece: Piece) -> Flag:
-    return (length(piece.move) <= 2 * OFFSET * source.angle) & (excess(source, piece) <= 4)
+    return (length(piece.move) <= 2 * OFFSET * source.angle) & (excess(source, piece) <= EXCESS)
 
 
 def asked_again(
@@ -125,18 +130,23 @@ def asked_again(
     return best, found | wanted & arbitrary
 
 
-def caught_up(source: Supports, piece: Piece, normal: Vector) -> Piece:
-    """Asked where the oracle gives the vertex that the piece has slid to, if it does so there.
+def caught_up(source: Supports, piece: Piece, normal: Vector, wanted: Flag) -> Piece:
+    """If it still slides too far, ask where the oracle gives the vertex that it has slid to.
 
     On the rim of a flat face, the normal does not say which point is meant, but the lean does.
     """
-    slide = piece.slide[0] - piece.slide[1]
-    along = slide / nonzero(piece.travel)
-    rate = jnp.subtract(*jax.jvp(source.sets.parts, (piece.label[0],), (along,))[1])
-    rate, speed = rate / nonzero(length(rate)), nonzero(length(rate))
-    new = asked(source.sets, piece.label[0] + dot(slide, rate) / speed * along, normal)
-    missed = length(source.offset_of(new.label[1:] - new.slide) - source.offset_of(piece.label))
-    return select(missed < piece.travel, new, piece)
+    wanted &= excess(source, piece) > EXCESS
+
+    def follow(piece: Piece) -> Piece:
+        direction, slide = piece.label[0], piece.slide[0] - piece.slide[1]
+        along = slide / nonzero(piece.travel)
+        velocity = jnp.subtract(*jax.jvp(source.sets.parts, (direction,), (along,))[1])
+        speed = nonzero(length(velocity))
+        new = asked(source.sets, direction + dot(slide, velocity / speed) / speed * along, normal)
+        missed = source.offset_of(new.label[1:] - new.slide) - source.offset_of(piece.label)
+        return select(wanted & (length(missed) < piece.travel), new, piece)
+
+    return when(anywhere(wanted), follow, piece)
 
 
 def over_slots(
