@@ -179,8 +179,8 @@ def _unknowns(model: _Model) -> Array:
 
         moved = varying(along(lambda model: -_conditions(model, unknowns)), unknowns)
         change = linear_solve(apply, solve, moved)
-        # On a rim, rounding moves each vertex along the face, which would tilt a thin face's normal.
-        # So the face's equations get a step of refinement, on the vertices as they are now asked.
+        # On a rim, rounding moves each vertex along the face, which would tilt a thin one. So
+        # the face's equations get a step of refinement, on the vertices as they are now asked.
         left = _unpacked(varying(along(_conditions, (unknowns, change)), unknowns), n)
         left = Unknowns(0 * left.normal, left.weights, 0 * left.distance, 0 * left.height)
         return unknowns, change - linear_solve(apply, solve, _packed(left))

@@ -58,7 +58,9 @@ class Unknowns(NamedTuple):
 class Linearised(NamedTuple):
     flat: Flat
     hessian: Array  # H + δI.
-    inverse: Array  # Of that, across the face and the normal.
+    free: Array  # The projector onto the directions in which the set curves,
+    inverse: Array  # and the inverse of H + δI there.
+    creases: Array  # The inverse in the directions where H is 0, which is their projector over δ.
     distance: Scalar
     definite: Flag  # To rounding error.
     size: Scalar
@@ -66,10 +68,12 @@ class Linearised(NamedTuple):
     def solve(self, side: Unknowns) -> Unknowns:
         factor, normal = self.flat.factor, self.flat.normal
         along = matmul(matmul(factor.T, side.weights), factor.Q)
-        turn = along[1:] + matmul(self.inverse, side.normal - matmul(self.hessian, along[1:]))
+        across = side.normal - matmul(self.hessian, along[1:])
+        bent = matmul(self.free, matmul(self.inverse, matmul(self.free, across)))
+        turn = along[1:] + bent + matmul(self.creases, across)
         left = side.normal - matmul(self.hessian, turn)
         weights = factor.combination(prepend(-side.height, left - dot(left, normal) * normal))
-        distance = dot(left, normal) - self.distance * side.distance
+        distance = dot(across, normal) - self.distance * side.distance
         distance = jnp.where(jnp.any(normal != 0), distance, side.distance)
         return Unknowns(turn + side.distance * normal, weights, distance, -along[0])
 
@@ -135,9 +139,9 @@ def linearised(
     inverse, definite = _inverse(
         reduced + (1 + peak(diagonal_of(reduced))) * (identity - free), least
     )
-    inverse = _within(free, inverse) + creases / jnp.maximum(jnp.abs(distance), least)
     definite &= (distance >= -least) | (total(diagonal_of(creases)) < 0.5)
-    return Linearised(flat, hessian, inverse, distance, definite, source.size)
+    creases /= jnp.maximum(jnp.abs(distance), least)
+    return Linearised(flat, hessian, free, inverse, creases, distance, definite, source.size)
 
 
 def _within(projector: Array, matrix: Array) -> Array:
