@@ -126,7 +126,9 @@ def _on_face(settings: Settings, solved: Solved) -> Moving:
         jnp.where(is_solved(contact.status), x, 1) for x in (system.size, system.distance)
     )
     system = system._replace(size=size, distance=distance)
-    model, rest = varying(_Model(solved[0], contact, system), solved), _at_rest(contact)
+    # Under `shard_map`, a caller's oracle takes its arrays only in the types that it was traced for.
+    sets = varying(solved[0], solved) if settings.own else solved[0]
+    model, rest = _Model(sets, *varying((contact, system), solved)), _at_rest(contact)
     normal, weights, distance, _ = _unpacked(_unknowns(model), len(rest.normal))
     parts = carrying(rest.parts, _asked(model.sets, contact, normal)[1])
     parts = jnp.where(contact.face.mask[:, None, None], parts, 0)

@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from asm_jax._arrays import dot, hashed, length
+from asm_jax._control import varying
 from asm_jax._linear import tolerance
 from asm_jax._method.oracle import COMPARISON, unit_direction
 from asm_jax._method.source import Frame, Mixture, Vertex, frame_of, lifted
@@ -32,7 +33,10 @@ class Sets(NamedTuple):
 
     def parts(self, direction: Vector) -> Parts:
         """Those whose difference is furthest along `direction`."""
-        return jnp.stack([self.a(-direction), self.b(direction)])
+        direction = varying(direction, self)
+        # On an explicit mesh, `jnp.stack` refuses a sharded part beside a shared one.
+        first = jnp.arange(2)[:, None] == 0
+        return jnp.where(first, self.a(-direction)[None], self.b(direction)[None])
 
     def without_nan(self) -> "Sets":
         """A NaN in a derivative's arithmetic would spoil the arrays that other problems share."""
@@ -41,7 +45,7 @@ class Sets(NamedTuple):
         )
 
     def label(self, direction: Vector) -> Label:
-        direction = tilted(unit_direction(direction))
+        direction = varying(tilted(unit_direction(direction)), self)
         return jnp.concatenate([direction[None], self.parts(direction)])
 
 

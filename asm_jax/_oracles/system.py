@@ -34,7 +34,7 @@ from asm_jax._arrays import (
     total,
 )
 from asm_jax._contact.pairs import Contact
-from asm_jax._control import repeat
+from asm_jax._control import repeat, varying
 from asm_jax._linear import tolerance
 from asm_jax._linear.subspaces import null_space
 from asm_jax._method.source import Mixture, prepend
@@ -189,7 +189,8 @@ def on_whole_face(source: Supports, contact: Contact, wanted: Flag) -> tuple[Con
     sure = wanted & contact.face.fits & jnp.all(~curved | (length(moves) <= nearby))
 
     # These vertices are known to be independent. Their usual errors count only against new ones.
-    pieces, zero = Piece(labels, moves, jnp.zeros_like(labels[:, 1:])), 0 * source.size
+    pieces = varying(Piece(labels, moves, jnp.zeros_like(labels[:, 1:])), contact)
+    zero = 0 * source.size
     flat, _ = face.spanned(source, pieces, weights, contact.face.mask & wanted, normal, zero)
     sure &= jnp.all(flat.factor.held | (weights == 0)) | ~outside
     flat = flat._replace(blurs=flat.blurs + jnp.where(jnp.any(curved), source.angle / 4, 0))
