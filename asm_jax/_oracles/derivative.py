@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from asm_jax._arrays import argmax, dot, length, matmul, positions, take, total
+from asm_jax._arrays import argmax, dot, length, matmul, peak, positions, take, total
 from asm_jax._contact.pairs import Contact
 from asm_jax._control import varying
 from asm_jax._derivative import is_solved, nan_if_used, unknown
@@ -126,7 +126,7 @@ def _on_face(settings: Settings, solved: Solved) -> Moving:
         jnp.where(is_solved(contact.status), x, 1) for x in (system.size, system.distance)
     )
     system = system._replace(size=size, distance=distance)
-    # Under `shard_map`, a caller's oracle takes its arrays only in the types that it was traced for.
+    # Under `shard_map`, a caller's oracle takes its arrays only as they were when it was traced.
     sets = varying(solved[0], solved) if settings.own else solved[0]
     model, rest = _Model(sets, *varying((contact, system), solved)), _at_rest(contact)
     normal, weights, distance, _ = _unpacked(_unknowns(model), len(rest.normal))
@@ -181,10 +181,12 @@ def _unknowns(model: _Model) -> Array:
 
         moved = varying(along(lambda model: -_conditions(model, unknowns)), unknowns)
         change = linear_solve(apply, solve, moved)
-        # On a rim, rounding moves each vertex along the face, which would tilt a thin one. So
-        # the face's equations get a step of refinement, on the vertices as they are now asked.
+        # On a rim the data and the normal each move a vertex far, and their sum only a little. A
+        # step of refinement moves both at once, which removes an error of eps·H². But it adds one
+        # of eps·H/δ to the first equation, so that takes part only where it gains.
         left = _unpacked(varying(along(_conditions, (unknowns, change)), unknowns), n)
-        left = Unknowns(0 * left.normal, left.weights, 0 * left.distance, 0 * left.height)
+        gains = jnp.abs(system.distance) * peak(system.hessian) > 1
+        left = left._replace(normal=jnp.where(gains, left.normal, 0))
         return unknowns, change - linear_solve(apply, solve, _packed(left))
 
     rest, distance = _at_rest(model.contact), model.system.distance
