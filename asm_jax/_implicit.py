@@ -98,8 +98,8 @@ def with_rule(value: T, data: D, rule: Callable[[T, D, Differential], tuple[T, T
                 data = inputs.unflatten(moved.get(i, x) for i, x in enumerate(leaves))
                 return function(data, *others)
 
-            own = {i: leaves[i] for i in moving}, moving
-            return jax.jvp(of_moving, *zip(own, *others, strict=True))[1]
+            primals, moves = zip(({i: leaves[i] for i in moving}, moving), *others, strict=True)
+            return jax.jvp(of_moving, primals, moves)[1]
 
         found, tangent = rule(outputs.unflatten(values), inputs.unflatten(leaves), along)
         return jax.tree.leaves(found), jax.tree.leaves(tangent) or [None] * len(values)

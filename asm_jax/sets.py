@@ -21,7 +21,6 @@ from asm_jax._api.inputs import Arguments
 from asm_jax._api.shapes import (
     ConvexSet,
     Oracle,
-    coincide,
     is_empty,
     is_finite,
     lowest,
@@ -136,7 +135,7 @@ class Cylinder(ConvexSet):
     def _faults(self) -> dict[str, Array]:
         return {
             "its `radius` is negative": self.radius < 0,
-            "`start` equals `end`, so it has no axis": coincide(self.start, self.end),
+            "`start` equals `end`, so it has no axis": jnp.all(self.start == self.end, -1),
         }
 
 
@@ -159,7 +158,7 @@ class Cone(ConvexSet):
     def _faults(self) -> dict[str, Array]:
         return {
             "its `radius` is negative": self.radius < 0,
-            "`base` equals `apex`, so it has no axis": coincide(self.base, self.apex),
+            "`base` equals `apex`, so it has no axis": jnp.all(self.base == self.apex, -1),
         }
 
 

@@ -159,6 +159,7 @@ def test_each_set_minimises_in_any_direction(shape, dtype):
     ("make", "message"),
     [
         (lambda: sets.Ball([0, 0], -1), "negative"),
+        (lambda: jax.jit(lambda x: sets.Ball(x, -1))(np.zeros(2)), "negative"),
         (lambda: sets.Box([0, 2], [1, 1]), "exceeds"),
         (lambda: sets.Cylinder([1, 1], [1, 1], 1), "no axis"),
         (lambda: sets.Capsule([0, 0], [0, 0, 1], 1), "n = 2"),

@@ -152,9 +152,10 @@ def _warm(given: Arguments, warm_start: PairSolution | None, of_sets: bool) -> P
         raise TypeError(
             f"`warm_start` must be an earlier `PairSolution`, but is {type(warm_start).__name__}."
         )
-    if warm_start is None or of_sets != (
-        warm_start.weights_a.shape[-1] * warm_start.weights_b.shape[-1] == 0
-    ):
+    if warm_start is None:
+        return [None, None]
+    from_sets = 0 in (warm_start.weights_a.shape[-1], warm_start.weights_b.shape[-1])
+    if from_sets != of_sets:
         return [None, None]
     labels, weights = warm_start._basis
     if of_sets:

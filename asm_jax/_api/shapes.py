@@ -51,12 +51,9 @@ class ConvexSet(eqx.Module):
 
     def __check_init__(self) -> None:
         self._checked()
-        if not any(isinstance(x, Tracer) for x in self._arrays()):
-            known = jax.tree.map(
-                lambda x: x if isinstance(x, Tracer) or not eqx.is_array(x) else np.asarray(x), self
-            )
-            for fault, found in known._faults().items():
-                if np.any(found):
+        with jax.ensure_compile_time_eval(), jax.numpy_dtype_promotion("standard"):
+            for fault, found in self._faults().items():
+                if not isinstance(found, Tracer) and jnp.any(found):
                     raise ValueError(f"This `{type(self).__name__}` is not a set: {fault}.")
 
     @abc.abstractmethod
@@ -64,7 +61,7 @@ class ConvexSet(eqx.Module):
         """The oracle itself, for a valid set in the direction's dtype."""
 
     def _faults(self) -> dict[str, Array]:
-        """For each way to describe no set, where the arguments do so. They may be NumPy's."""
+        """For each way to describe no set, where the arguments do so."""
         return {}
 
     def _members(self) -> tuple[Oracle, ...]:
@@ -100,12 +97,11 @@ class ConvexSet(eqx.Module):
                 raise TypeError(
                     f"`{kind}` takes sets, but got {type(member).__name__}. Wrap points in `Hull`."
                 )
-            if isinstance(member, ConvexSet) and member.size != given.sizes.setdefault(
-                axis, member.size
-            ):
+            size = member.size if isinstance(member, ConvexSet) else None
+            if size is not None and size != given.sizes.setdefault(axis, size):
                 raise ValueError(
                     f"`{kind}` needs sets of size {given.sizes[axis]}, but its "
-                    f"`{type(member).__name__}` has size {member.size}."
+                    f"`{type(member).__name__}` has size {size}."
                 )
         if "n" not in given.sizes:
             raise ValueError(
@@ -143,11 +139,9 @@ def cast(shape: Any, dtype: np.dtype) -> Any:
 
 def lowest(oracle: Oracle, direction: Array) -> Array:
     """`oracle(direction)`, with none of a set's checks."""
-    return (
-        oracle._lowest(direction)
-        if isinstance(oracle, ConvexSet)
-        else jnp.asarray(oracle(direction), direction.dtype)
-    )
+    if isinstance(oracle, ConvexSet):
+        return oracle._lowest(direction)
+    return jnp.asarray(oracle(direction), direction.dtype)
 
 
 def status_of(oracle: Oracle) -> Array:
@@ -175,13 +169,7 @@ def is_own(oracle: Any) -> bool:
 
 
 def is_finite(x: Array) -> Array:
-    """One axis at a time, since a kernel has no long reductions."""
-    x = 0 * jax.lax.stop_gradient(x) if x.ndim < 2 else total(0 * jax.lax.stop_gradient(x))
-    return jnp.all(x == 0)
-
-
-def coincide(start: Array, end: Array) -> Array:
-    return (start == end).all(-1)
+    return jnp.all(jnp.isfinite(x))
 
 
 def unit(vector: Array) -> Array:

@@ -77,9 +77,8 @@ def nearest_facets(
         apex = furthest(lax.dynamic_index_in_dim(facets.normals, index, 1, False))
         heights = matmul(apex, facets.normals) - facets.distances
         visible = heights > eps / 8
-        running &= take(heights, index) > eps / 8 + resolution * jnp.abs(
-            take(facets.distances, index)
-        )
+        slack = resolution * jnp.abs(take(facets.distances, index))
+        running &= take(heights, index) > eps / 8 + slack
         vertices = put(vertices, count, apex)
         return _coned(facets, vertices, count, visible & running), vertices, count + 1, running
 
