@@ -1,4 +1,5 @@
 import gc
+import importlib.util
 import os
 
 import jax
@@ -14,7 +15,7 @@ gc.set_threshold(100_000)  # Tracing makes many objects.
 def pytest_configure(config):
     """Workers, the processes that tests start, and later runs all share their compiled code."""
     shared = {"jax_traceback_in_locations_limit": 0}
-    if hasattr(config, "cache"):
+    if hasattr(config, "cache") and importlib.util.find_spec("filelock"):
         shared |= {
             "jax_compilation_cache_dir": str(config.cache.mkdir("compiled")),
             "jax_compilation_cache_max_size": 2**29,  # With a limit, JAX also locks the folder.

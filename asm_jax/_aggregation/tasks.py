@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 from asm_jax._api.points import checked_answer, limits_for
 from asm_jax._api.results import flagged
 from asm_jax._api.solver import Solver
-from asm_jax._arrays import length, matmul, outer
+from asm_jax._arrays import dot, length, matmul, outer
 from asm_jax._control import anywhere, repeat, select, varying
 from asm_jax._implicit import Linear, carrying, implicit, linear_solve, when_differentiated
 from asm_jax._linear import tolerance
@@ -67,7 +67,8 @@ class Tasks(NamedTuple):
         blank = Answer(0 * rows[:, 0], point, point, zero, jnp.int32(0), jnp.int32(0))
         found = repeat(lambda x: anywhere(x[1]), attempt, (blank, jnp.bool_(True), zero), rows)[0]
         face = face_of(problem, found, solver, self.gram)
-        weights = self.solve(face, matmul(self.gram, query), found.weights)
+        # As a product of matrices, under `vmap` this is one that XLA's CUDA compiler fails to tile.
+        weights = self.solve(face, dot(self.gram, query[None]), found.weights)
         return weights, length(found.residual), found.status
 
     def solve(self, face: Array, side: Array, known: Array | None = None) -> Array:

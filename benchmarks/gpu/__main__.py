@@ -37,7 +37,7 @@ STRESS = ["project", "hull_distance", "project_polyhedron", "sets"]
 
 def compile_all(short: bool) -> None:
     cases = [(name, dtype) for name in functions.FUNCTIONS for dtype in ("float32", "float64")]
-    for name, dtype in [("project", "float64"), ("mgda", "float32")] if short else cases:
+    for name, dtype in [("project", "float64"), ("upgrad", "float32")] if short else cases:
         with jax.enable_x64(dtype == "float64"):
             function, arrays = functions.with_gradient(name, dtype)
             text = h100.compiled(function, *arrays).as_text()
