@@ -23,7 +23,9 @@ from asm_jax._api.shapes import (
     Oracle,
     is_empty,
     is_finite,
+    lower_end,
     lowest,
+    negative,
     on_rim,
     unit,
 )
@@ -63,7 +65,7 @@ class Ball(ConvexSet):
         return self.center - self.radius * unit(direction)
 
     def _faults(self) -> dict[str, Array]:
-        return {"its `radius` is negative": self.radius < 0}
+        return negative(self.radius)
 
 
 class Ellipsoid(ConvexSet):
@@ -109,11 +111,10 @@ class Capsule(ConvexSet):
         self._store(start=start, end=end, radius=radius)
 
     def _lowest(self, direction: Array) -> Array:
-        tip = jnp.where(dot(self.end - self.start, direction) > 0, self.start, self.end)
-        return tip - self.radius * unit(direction)
+        return lower_end(self.start, self.end, direction) - self.radius * unit(direction)
 
     def _faults(self) -> dict[str, Array]:
-        return {"its `radius` is negative": self.radius < 0}
+        return negative(self.radius)
 
 
 class Cylinder(ConvexSet):
@@ -128,13 +129,11 @@ class Cylinder(ConvexSet):
         self._store(start=start, end=end, radius=radius)
 
     def _lowest(self, direction: Array) -> Array:
-        axis = self.end - self.start
-        tip = jnp.where(dot(axis, direction) > 0, self.start, self.end)
-        return tip - self.radius * on_rim(direction, axis)
+        rim = on_rim(direction, self.end - self.start)
+        return lower_end(self.start, self.end, direction) - self.radius * rim
 
     def _faults(self) -> dict[str, Array]:
-        return {
-            "its `radius` is negative": self.radius < 0,
+        return negative(self.radius) | {
             "`start` equals `end`, so it has no axis": jnp.all(self.start == self.end, -1),
         }
 
@@ -156,8 +155,7 @@ class Cone(ConvexSet):
         return jnp.where(dot(axis - rim, direction) > 0, self.base + rim, self.apex)
 
     def _faults(self) -> dict[str, Array]:
-        return {
-            "its `radius` is negative": self.radius < 0,
+        return negative(self.radius) | {
             "`base` equals `apex`, so it has no axis": jnp.all(self.base == self.apex, -1),
         }
 

@@ -172,6 +172,15 @@ def is_finite(x: Array) -> Array:
     return jnp.all(jnp.isfinite(x))
 
 
+def negative(radius: Array) -> dict[str, Array]:
+    return {"its `radius` is negative": radius < 0}
+
+
+def lower_end(start: Array, end: Array, direction: Array) -> Array:
+    """The oracle of a segment."""
+    return jnp.where(dot(end - start, direction) > 0, start, end)
+
+
 def unit(vector: Array) -> Array:
     """The vector over its length, or 0. Its squares may overflow or vanish."""
     size = jax.lax.stop_gradient(total(jnp.abs(vector)))

@@ -103,12 +103,7 @@ def curvature(
 
 def jitter_of(source: Supports, bend: Array) -> Scalar:
     """How far the rounding of a direction moves a vertex, where the curvature is `bend`."""
-    return (
-        tolerance.DEPENDENT
-        * tolerance.eps(bend)
-        * jnp.max(jnp.abs(diagonal_of(bend)))
-        * source.size
-    )
+    return tolerance.DEPENDENT * tolerance.eps(bend) * peak(diagonal_of(bend)) * source.size
 
 
 def linearised(

@@ -28,7 +28,6 @@ class Counts(NamedTuple):
     launches: int
     tests: int  # Of the loops whose count is not static, and of branches.
     memory: int  # Temporary bytes.
-    places: dict[str, int]  # The launches in each loop's own body.
 
 
 def counted(call: Call, sample: Call | None = None) -> Counts:
@@ -58,7 +57,7 @@ def counted(call: Call, sample: Call | None = None) -> Counts:
     walk("ENTRY", "", 1)
     busiest = max((x for x in places if x.strip()), key=places.__getitem__)
     memory = program.memory_analysis().temp_size_in_bytes
-    return Counts(steps[busiest], round(sum(places.values())), round(tests), memory, dict(places))
+    return Counts(steps[busiest], round(sum(places.values())), round(tests), memory)
 
 
 @contextlib.contextmanager
