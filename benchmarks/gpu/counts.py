@@ -7,8 +7,8 @@ under JAX's profiler, gives how often each body runs. Their loops are matched by
 import collections
 import contextlib
 import re
-import sys
 import tempfile
+import traceback
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -66,8 +66,8 @@ def _named_loops() -> Iterator[None]:
     while_loop = jax.lax.while_loop
 
     def named(*arguments: Callable[..., Any]) -> Any:
-        frames = (sys._getframe(depth) for depth in (1, 2, 3))
-        with jax.named_scope("<".join(f"{x.f_code.co_name}{x.f_lineno}" for x in frames)):
+        callers = traceback.extract_stack(limit=5)[-2::-1]
+        with jax.named_scope("<".join(f"{x.name.strip('<>')}{x.lineno}" for x in callers)):
             return while_loop(*arguments)
 
     jax.clear_caches()
