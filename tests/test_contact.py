@@ -24,6 +24,7 @@ CUBE = np.array(list(itertools.product([-1.0, 1], repeat=3)))
     [
         ("boxes", 3, "float32", None),
         ("lattices", 3, "float32", None),
+        ("lattices", 3, "float64", 10**6),
         ("meshes", 2, "float64", 37),
         ("boxes", 4, "float64", None),
     ],
@@ -34,14 +35,15 @@ def test_against_the_hull_of_the_differences(shape, n, dtype, batch_size):
     assert sum(x.outcome == "right" for x in verdicts) >= 100
 
 
-@pytest.mark.parametrize("scale", [1e-20, 1e20])
-def test_the_least_depth_of_round_meshes_in_any_units(scale):
+@pytest.mark.parametrize(("scale", "batch_size"), [(1e-20, None), (1e20, None), (1, 20)])
+def test_the_least_depth_of_round_meshes_in_any_units(scale, batch_size):
     """They have many local minima that are nearly as shallow."""
     rng = np.random.default_rng(0)
     points = rng.standard_normal((2, 20, 100, 3))
     a, b = np.float32(points / judge.norm(points)[..., None] * [1, 0.8, 0.7])
     b += np.float32(0.3 * rng.standard_normal((20, 1, 3)))
-    solution = asm_jax.signed_distance(a * np.float32(scale), b * np.float32(scale))
+    a_scaled, b_scaled = a * np.float32(scale), b * np.float32(scale)
+    solution = asm_jax.signed_distance(a_scaled, b_scaled, solver=Solver(batch_size=batch_size))
     differences = (a.astype(float)[:, :, None] - b[:, None]).reshape(20, -1, 3)
     expected = np.array([ConvexHull(x).equations[:, 3].max() for x in differences])
     assert solution.success.all()

@@ -101,7 +101,9 @@ def deepened(
     def support(direction: Vector) -> Vector:
         return source.offset_of(source.furthest(direction)) - offset
 
-    samples, depths, floors = starts.proposed(support, n, edges, noise, resolution, wanted)
+    samples, depths, floors = starts.proposed(
+        support, n, edges, noise, resolution, wanted, limits.at_once
+    )
 
     def next_start(search: _Search, wanted: Flag) -> _Search:
         """The shallowest sample near which a lesser depth may still lie."""

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import partial, reduce
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
@@ -25,7 +26,7 @@ from asm_jax._arrays import (
     take,
     total,
 )
-from asm_jax._control import anywhere, repeat
+from asm_jax._control import anywhere, repeat, varying
 from asm_jax._linear import tolerance
 from asm_jax._shapes import Flag, Integer, Points, Scalar, Vector
 
@@ -58,14 +59,14 @@ _Growing = tuple[_Facets, Points, Integer, Flag]  # With its vertices, their cou
 
 
 def nearest_facets(
-    support: Support, noise: Scalar, resolution: float, wanted: Flag
+    support: Support, noise: Scalar, resolution: float, wanted: Flag, at_once: bool
 ) -> tuple[Points, Array]:
     """The facets' normals and distances. No depth is below the least of those.
 
     It stops once the depth along the nearest facet's normal exceeds that by no more than the share
     `resolution`.
     """
-    eps = tolerance.eps(noise)
+    eps, coned = tolerance.eps(noise), _coned_at_once if at_once else _coned_in_turn
     scale = noise / eps  # In this unit, cross products neither overflow nor vanish.
 
     def furthest(direction: Vector) -> Vector:
@@ -80,7 +81,7 @@ def nearest_facets(
         slack = resolution * jnp.abs(take(facets.distances, index))
         running &= take(heights, index) > eps / 8 + slack
         vertices = put(vertices, count, apex)
-        return _coned(facets, vertices, count, visible & running), vertices, count + 1, running
+        return coned(facets, vertices, count, visible & running), vertices, count + 1, running
 
     # It starts as the two sides of a triangle, and need not hold the origin.
     axis, other = (hashed(3, seed, noise) for seed in (0, 1))
@@ -97,13 +98,39 @@ def nearest_facets(
         facets = facets.added(corners, outward, dot(outward, first), jnp.bool_(True))
     vertices = jnp.pad(jnp.stack([first, second, third]), ((0, VERTICES - 3), (0, 0)))
     start = facets, vertices, jnp.int32(3), wanted
-    facets = repeat(lambda carry: anywhere(carry[3]) & (carry[2] < VERTICES), grow, start)[0]
+    facets = repeat(lambda carry: anywhere(carry[3] & (carry[2] < VERTICES)), grow, start)[0]
     return facets.normals.T, facets.distances * scale
 
 
-def _coned(facets: _Facets, vertices: Points, apex: Integer, visible: Array) -> _Facets:
-    """Replace the `visible` facets by the triangles from their horizon to the vertex `apex`."""
-    corners, top = facets.corners, take(vertices, apex)
+def _coned_at_once(facets: _Facets, vertices: Points, apex: Integer, visible: Array) -> _Facets:
+    """Replace the `visible` facets by the triangles from their horizon to the vertex `apex`.
+
+    The horizon holds each of their edges that none of them has backward.
+    """
+    tails, heads = (facets.corners[jnp.array(x)].T.ravel() for x in ([1, 0, 2], [2, 1, 0]))
+    seen, blank = jnp.repeat(visible, 3), varying(jnp.zeros((VERTICES, VERTICES), bool), visible)
+    edges = blank.at[jnp.where(seen, tails, VERTICES), heads].set(True, mode="drop")
+    horizon = seen & ~edges[heads, tails]
+
+    # The k-th free slot takes the k-th edge of the horizon.
+    distances = jnp.where(visible, jnp.inf, facets.distances)
+    free = (distances == jnp.inf) & (positions(distances) < FACETS - 1)
+    turn, counts = (jnp.cumsum(x, dtype=jnp.int32) for x in (free, horizon))
+    places = jnp.where(horizon, counts, FACETS)
+    listed = (0 * turn).at[places].set(positions(horizon), mode="drop")
+    tail, head, taken = tails[listed[turn]], heads[listed[turn]], free & (turn <= counts[-1])
+    normals, beyond = jax.vmap(partial(_plane, vertices, apex))(tail, head)
+    corners = jnp.stack([tail, head, jnp.full_like(tail, apex)])
+    return _Facets(
+        jnp.where(taken[None], corners, facets.corners),
+        jnp.where(taken[None], normals.T, facets.normals),
+        jnp.where(taken, beyond, distances),
+    )
+
+
+def _coned_in_turn(facets: _Facets, vertices: Points, apex: Integer, visible: Array) -> _Facets:
+    """The same, an edge at a time. On a CPU that is faster than a scatter."""
+    corners = facets.corners
     edges = [jnp.where(visible, corners[i - 1] * VERTICES + corners[i], -1) for i in range(3)]
 
     def join(carry: tuple[_Facets, Array, Integer]) -> tuple[_Facets, Array, Integer]:
@@ -113,16 +140,22 @@ def _coned(facets: _Facets, vertices: Points, apex: Integer, visible: Array) -> 
         tail, head = (f(jnp.maximum(edge, 0), jnp.int32(VERTICES)) for f in (lax.div, lax.rem))
         shared = reduce(jnp.logical_or, (x == head * VERTICES + tail for x in edges))
         on_horizon = (left > 0) & ~jnp.any(shared)
-        base = take(vertices, tail)
-        normal = jnp.cross(take(vertices, head) - base, top - base)
-        normal /= nonzero(norm(normal))
-        facets = facets.added(jnp.stack([tail, head, apex]), normal, dot(normal, top), on_horizon)
+        plane = _plane(vertices, apex, tail, head)
+        facets = facets.added(jnp.stack([tail, head, apex]), *plane, on_horizon)
         return facets, jnp.where(positions(waiting) == index, waiting - 1, waiting), left - 1
 
     kept = facets._replace(distances=jnp.where(visible, jnp.inf, facets.distances))
     waiting = 3 * visible.astype(jnp.int32)  # The edges that each facet has left.
     start = kept, waiting, total(waiting)
     return repeat(lambda carry: anywhere(carry[2] > 0), join, start, vertices)[0]
+
+
+def _plane(vertices: Points, apex: Integer, tail: Integer, head: Integer) -> tuple[Vector, Scalar]:
+    """The triangle's unit normal, and the distance of its plane."""
+    top, base = take(vertices, apex), take(vertices, tail)
+    normal = jnp.cross(take(vertices, head) - base, top - base)
+    normal /= nonzero(norm(normal))
+    return normal, dot(normal, top)
 
 
 def _unit(vector: Vector, otherwise: Vector, least: float) -> Vector:

@@ -25,7 +25,8 @@ def search(given: Given, limits: Limits, signed: bool) -> Contact:
         if not signed:
             return run(batch, machine, Stage(how, traced_once(_nearest, limits)))
         first = Stage(how, traced_once(_if_apart, limits))
-        return run(batch, machine, first, Stage(how, traced_once(_deepened, limits)))
+        deepened = traced_once(_deepened, limits._replace(at_once=machine.at_once(batch.size)))
+        return run(batch, machine, first, Stage(how, deepened))
 
     vector, count, slots = given[0][0].points[0], jnp.int32(0), limits.capacity
     basis = Mixture(jnp.zeros((slots, 2), jnp.int32), jnp.zeros(slots, vector.dtype))

@@ -21,11 +21,17 @@ class Starts(NamedTuple):
 
 
 def proposed(
-    support: expanding.Support, n: int, most: int, noise: Scalar, resolution: float, wanted: Flag
+    support: expanding.Support,
+    n: int,
+    most: int,
+    noise: Scalar,
+    resolution: float,
+    wanted: Flag,
+    at_once: bool,
 ) -> Starts:
     """For a set in n dimensions, which in the plane has at `most` so many edges."""
     if n == 3:
-        normals, distances = expanding.nearest_facets(support, noise, resolution, wanted)
+        normals, distances = expanding.nearest_facets(support, noise, resolution, wanted, at_once)
         return Starts(normals, distances, distances)
     if n == 2:
         directions = expanding.nearest_edge(support, most, noise, wanted)[None]

@@ -15,6 +15,7 @@ from jaxtyping import Float
 
 from asm_jax._arrays import argmax, dot, length, matmul, nonzero, outer, positions, put, take, total
 from asm_jax._control import anywhere, repeat, varying
+from asm_jax._linear import tolerance
 from asm_jax._shapes import Flag, Integer, PerSlot, Scalar, SlotMask, Vector
 
 # Each pass of Gram–Schmidt leaves eps times what it found of the part along the rows.
@@ -103,7 +104,7 @@ class Factor(NamedTuple):
 
         state = varying((*start, jnp.ones_like(start[0][0]), wanted, jnp.int32(0)), self)
         vector, combination, height, *_ = repeat(
-            lambda x: anywhere(x[3]) & (x[4] < PASSES), again, state
+            lambda x: anywhere(x[3] & (x[4] < PASSES)), again, state
         )
         return vector, combination, height
 
@@ -176,8 +177,13 @@ def factorised(
         factor = factor.with_row(slot, label, new := row(label))
 
         one_pass = partial(factor.by_blocks, block, slot)
-        axis = (positions(factor.held) == slot).astype(dtype)
-        left, combination, height = factor.reorthogonalised(one_pass, (new[0], axis), 2, wanted)
+        start = new[0], (positions(factor.held) == slot).astype(dtype)
+        if block is None and noise >= tolerance.eps(priority):
+            # Two passes are enough for a height above rounding error, and a loop would cost more.
+            left, combination = one_pass(*one_pass(*start))
+            height = factor.height(left, combination)
+        else:
+            left, combination, height = factor.reorthogonalised(one_pass, start, 2, wanted)
         independent = wanted & (height > noise * total(jnp.abs(combination)))
         factor = factor.inserted(slot, left, combination, height, independent)
         return factor, jnp.where(positions(waiting) == label, 0, waiting), slot + 1

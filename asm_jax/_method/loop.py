@@ -36,6 +36,7 @@ class Limits(NamedTuple):
     batch_size: int | None = None
     crash: bool = True  # Whether a crash basis may come first.
     block: int | None = None  # So many rows of a growing factor are read at a time, or else all.
+    at_once: bool = False  # Whether a loop's test stops the host, as on an accelerator.
 
 
 class Outcome(NamedTuple):

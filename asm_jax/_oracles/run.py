@@ -42,21 +42,23 @@ class Settings(NamedTuple):
 
 def search(given: Given, settings: Settings, signed: bool) -> Contact:
     """If the distance is `signed`, the pairs that touch or overlap go on to seek their depth."""
-    limits = settings.limits
     if not signed:
-        return _batched(given, settings, traced_once(_nearest, limits))
-    return _batched(given, settings, traced_once(_if_apart, limits), traced_once(_deepened, limits))
+        return _batched(given, settings, traced_once(_nearest, settings.limits))
+    return _batched(given, settings, traced_once(_if_apart, settings.limits), deepening=True)
 
 
 def with_whole_face(sets: Sets, contact: Contact, settings: Settings) -> tuple[Contact, Linearised]:
     return _batched((sets, contact.normal, contact), settings, traced_once(_with_whole_face))
 
 
-def _batched(given: tuple, settings: Settings, first: Solve, second: Solve | None = None) -> Any:
+def _batched(given: tuple, settings: Settings, first: Solve, deepening: bool = False) -> Any:
+    def second(at_once: bool) -> Solve:
+        return traced_once(_deepened, settings.limits._replace(at_once=at_once))
+
     def both(given: tuple) -> Contact:
-        if second is None:
+        if not deepening:
             return first(given)
-        (answer, done), finish = first(given), second
+        (answer, done), finish = first(given), second(False)
         return when(anywhere(~done), lambda x: select(done, x, finish((given, x))), answer)
 
     if not settings.own:
@@ -66,12 +68,11 @@ def _batched(given: tuple, settings: Settings, first: Solve, second: Solve | Non
 
     def runner(batch: Batch, machine: Machine) -> Contact:
         how = plan.for_sets(sizes, machine)
-        return run(batch, machine, *(Stage(how, x) for x in (first, second) if x is not None))
+        finish = Stage(how, second(machine.at_once(batch.size)))
+        return run(batch, machine, Stage(how, first), finish if deepening else None)
 
     like = jax.eval_shape(first, given)
-    return dispatch(
-        runner, given, like if second is None else like.answer, settings.limits.batch_size
-    )
+    return dispatch(runner, given, like.answer if deepening else like, settings.limits.batch_size)
 
 
 def _nearest(limits: Limits, given: Given) -> Contact:

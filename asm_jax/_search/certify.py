@@ -161,7 +161,7 @@ def _refined(
         )
 
     def unfinished(state: _Refined) -> Array:
-        return anywhere(state.refining) & (state.passes <= REFINEMENTS)
+        return anywhere(state.refining & (state.passes <= REFINEMENTS))
 
     first, zero = summing_to(objective.weight_sum, tableau.weights), jnp.zeros_like(reach)
     no, query = jnp.bool_(False), objective.target

@@ -159,7 +159,9 @@ def _fill(rules: _Rules, given: tuple[Quadratic, Pivoting]) -> Pivoting:
         waiting, choice = when(anywhere(blocked), room, (state.waiting, state.choice))
         return state._replace(waiting=waiting, choice=choice)
 
-    return lax.while_loop(lambda s: _unfinished(s) & s.tableau.matrix.has_room, advance, state)
+    return lax.while_loop(
+        lambda x: anywhere((x.choice > 0) & x.tableau.matrix.has_room), advance, state
+    )
 
 
 def _independent(tableau: Tableau) -> Array:

@@ -75,6 +75,9 @@ class EtaFile(NamedTuple):
         strides = lax.div(self.filled + (STRIDE - 1), jnp.int32(STRIDE))
         return lax.fori_loop(jnp.int32(0), strides, replay, vector)
 
+    def fetched(self, entries: tuple[Array, ...]) -> tuple[Array, ...]:
+        return entries
+
     def less(self, column: Array, reciprocal: Array) -> "EtaFile":
         # Since this reads the column, XLA writes it after the replay, and need not copy the file.
         reciprocal = jnp.where(jnp.isnan(column[0]), 0, reciprocal)
@@ -93,7 +96,18 @@ class EtaFile(NamedTuple):
 
 
 class _ReadWhole(EtaFile):
-    """The entries that are not filled have a reciprocal of 0."""
+    """For an accelerator. The entries that are not filled have a reciprocal of 0."""
+
+    def fetched(self, entries: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Were they fetched by the kernel that updates their arrays, XLA would copy each array."""
+        return lax.optimization_barrier(entries)
+
+    def less(self, column: Array, reciprocal: Array) -> "EtaFile":
+        reciprocals = jnp.where(
+            positions(self.columns) == self.filled, reciprocal, self.reciprocals
+        )
+        columns = put(self.columns, self.filled, column)
+        return self._replace(columns=columns, reciprocals=reciprocals, filled=self.filled + 1)
 
     def _less_updates(self, vector: Array, products: Callable[[Array], Array]) -> Array:
         return vector - matmul(products(self.columns) * self.reciprocals, self.columns)
@@ -125,15 +139,16 @@ class Tableau(NamedTuple):
         """Move one vertex into the basis, or out of it. If not `wanted`, only the file grows."""
         matrix, diagonal, values, basis, scale = self
         here = (positions(values) == index) & wanted
-        height, size = take(diagonal, index), take(scale, index)
+        entries = tuple(take(x, index) for x in (diagonal, values, basis, scale))
+        height, value, inside, size = matrix.fetched(entries)
         reciprocal = jnp.where(wanted, 1 / nonzero(height), 0)
-        entry = height + jnp.where(take(basis, index), size, -size)
+        entry = height + jnp.where(inside, size, -size)
         column = jnp.where(here, entry, matrix.row(index))
         lowered = diagonal - column * (column * reciprocal)
         return Tableau(
             matrix.less(column, reciprocal),
             jnp.where(here, -size * (size * reciprocal), lowered),
-            values - column * (take(values, index) * reciprocal),
+            values - column * (value * reciprocal),
             basis ^ here,
             scale,
         )
