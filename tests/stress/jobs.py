@@ -97,6 +97,8 @@ def jobs(count, seed):
             seed,
             next(sizes) if n == 2 else None,
         )
+        if n == 3 and dtype == "float32":  # An accelerator grows the polytope in its own way.
+            yield Job("signed_distance", shape, dtype, (contacts.VERTICES, n), each, seed, 10**6)
     for turn, (family, dtype) in enumerate(
         itertools.product(curved.FAMILIES, judge.TOLERANCE), seed
     ):
