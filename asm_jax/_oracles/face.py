@@ -22,7 +22,7 @@ from asm_jax._linear import tolerance
 from asm_jax._linear.qr import Factor
 from asm_jax._method.source import prepend
 from asm_jax._oracles.source import Supports
-from asm_jax._oracles.vertices import LOOSE, OFFSET, Piece, asked, blur
+from asm_jax._oracles.vertices import LOOSE, OFFSET, Piece, asked, blur, radius_of
 from asm_jax._shapes import Flag, Integer, Lifted, PerSlot, Scalar, SlotMask, Vector
 
 # A probe that finds a vertex off the face is tried again at a third of its angle, up to so often.
@@ -123,8 +123,13 @@ def spanned(
 def completed(
     source: Supports, pieces: Piece, flat: Flat, jitter: Scalar, wanted: Flag
 ) -> tuple[Piece, Flat, Flag]:
-    """The whole face, and whether it fits in the slots. It probes as `_method/face.py` does."""
+    """The whole face, and whether it was all found. It probes as `_method/face.py` does."""
     normal, outside = flat.normal, jnp.any(flat.normal != 0)
+
+    # Beside a rim, a probe can slide along the piece that is held, and seem to find another. A lone
+    # vertex ties with others only at a kink, so all that a probe can slide over counts as its own.
+    lone = total(flat.factor.held) == 1
+    extent = jnp.where(lone, 4 * OFFSET * source.angle * radius_of(jitter), 0)
 
     def is_open(flat: Flat) -> Flag:
         return total(flat.factor.held) + outside.astype(jnp.int32) <= len(normal)
@@ -135,7 +140,8 @@ def completed(
         error = (blur(source, piece) + jitter) / source.size
         tied = jnp.abs(height) <= tolerance.TIED * source.noise
         tied &= piece.travel <= LOOSE * source.angle * source.size
-        return piece, flat.row(source, piece), error, tied
+        row = flat.row(source, piece)
+        return piece, row, error, tied & (norm(row[1:]) * source.size >= extent)
 
     def extend(carry: tuple[Piece, Flat, Flag, Flag, Integer]) -> tuple:
         pieces, flat, fits, running, misses = carry
@@ -161,4 +167,7 @@ def completed(
         )
 
     start = pieces, flat, jnp.bool_(True), wanted & is_open(flat), jnp.int32(0)
-    return repeat(lambda x: anywhere(x[3]), extend, start, (source, jitter))[:3]
+    pieces, flat, fits, _, misses = repeat(
+        lambda x: anywhere(x[3]), extend, start, (source, jitter)
+    )
+    return pieces, flat, fits & (lone | (misses < PROBES))

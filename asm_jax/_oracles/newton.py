@@ -124,13 +124,19 @@ def _with_vertices(source: Supports, state: _State) -> _State:
 def _reach(source: Supports, pieces: Piece, jitter: Scalar) -> PerSlot:
     """How far each vertex would slide if its lean turned a little. On a rim, that is far."""
     lean = jnp.minimum(length(pieces.move), vertices.OFFSET * source.angle)
-    return jitter / (tolerance.DEPENDENT * tolerance.eps(lean)) * lean / 8
+    return vertices.radius_of(jitter) * lean / 8
 
 
 def _merged(source: Supports, state: _State) -> _State:
-    """A vertex within reach of a heavier one is on the same piece, and hands it its weight."""
+    """A vertex within reach of a heavier one is on the same piece, and hands it its weight.
+
+    If all the vertices lean the same way, they may be a short chord of one rim. That would leave
+    the normal free to tilt, so their reach is then as long as the rim is wide.
+    """
     offsets, weights, slots = _offsets(source, state), state.weights, positions(state.weights)
-    reach = _reach(source, state.pieces, state.jitter)
+    leans = state.pieces.move / nonzero(length(state.pieces.move))[:, None]
+    alike = jnp.all(matmul(leans, take(leans, argmax(weights))) > 0.5, where=state.held)
+    reach = _reach(source, state.pieces, state.jitter) * jnp.where(alike, 16, 1).astype(leans.dtype)
 
     def merge(
         slot: Integer, wanted: Flag, carry: tuple[PerSlot, SlotMask]

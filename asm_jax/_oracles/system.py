@@ -30,6 +30,7 @@ from asm_jax._arrays import (
     outer,
     peak,
     positions,
+    put,
     take,
     total,
 )
@@ -169,8 +170,8 @@ def _inverse(matrix: Array, least: Scalar) -> tuple[Array, Flag]:
 
 def on_whole_face(source: Supports, contact: Contact, wanted: Flag) -> tuple[Contact, Linearised]:
     """The answer with its face completed, and the system there. `face.fits` if that is sure."""
-    (labels, weights), normal = contact.basis, contact.normal
-    outside = jnp.any(normal != 0)
+    weights, normal = contact.basis.weights, contact.normal
+    labels, outside = _asked_nearer(source, contact), jnp.any(normal != 0)
     moves = jnp.where(outside, normal[None] - labels[:, 0], 0)
 
     def parts(slot: Integer, turn: Vector) -> Array:
@@ -191,7 +192,30 @@ def on_whole_face(source: Supports, contact: Contact, wanted: Flag) -> tuple[Con
     flat = flat._replace(blurs=flat.blurs + jnp.where(jnp.any(curved), source.angle / 4, 0))
     pieces, flat, fits = face.completed(source, pieces, flat, jitter_of(source, bend), wanted)
 
-    whole = Face(flat.factor.held | (weights > 0), sure & fits)
     distance = jnp.where(outside, contact.distance / source.size, 1)
     system = linearised(source, flat, bend, distance, correction)
+    sure &= fits & (_doubt(system, correction) <= source.angle / 2)
+    whole = Face(flat.factor.held | (weights > 0), sure)
     return contact._replace(basis=Mixture(pieces.label, weights), face=whole), system
+
+
+def _asked_nearer(source: Supports, contact: Contact) -> Array:
+    """The labels. A lone vertex needs little lean to avoid ties, and less gives a truer H."""
+    (labels, weights), normal = contact.basis, contact.normal
+    label = take(labels, slot := argmax(weights))
+    lean = label[0] - normal
+    direction = normal + lean * jnp.minimum(1, source.angle / nonzero(length(lean)))
+    found = vertices.asked(source.sets, direction, normal).label
+    same = length(source.offset_of(found) - source.offset_of(label)) <= source.angle * source.size
+    same &= (total(weights > 0) == 1) & jnp.any(normal != 0)
+    return put(labels, slot, jnp.where(same & (positions(label) == 0)[:, None], found, label))
+
+
+def _doubt(system: Linearised, correction: Array) -> Scalar:
+    """A part of the error that the extrapolation of H leaves in δ(H + δI)⁻¹: its square term.
+
+    It is large just beside the rim of a flat face, where H changes faster than a lean can follow.
+    """
+    inverse = _within(system.free, system.inverse)
+    change = matmul(inverse, correction)
+    return jnp.abs(system.distance) * peak(matmul(change, matmul(change, inverse)))

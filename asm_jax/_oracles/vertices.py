@@ -55,6 +55,11 @@ def blur(source: Supports, piece: Piece) -> Scalar:
     return piece.travel / 8 + 2 * tolerance.DEPENDENT * source.noise
 
 
+def radius_of(jitter: Scalar) -> Scalar:
+    """The radius of curvature at which rounding a direction moves its vertex by `jitter`."""
+    return jitter / (tolerance.DEPENDENT * tolerance.eps(jitter))
+
+
 def extrapolated(sets: Sets, direction: Vector, move: Vector) -> tuple[Parts, Parts]:
     """The parts in that `direction`, and their slide along `move`."""
     parts, slide = jax.jvp(sets.parts, (direction,), (move,))
