@@ -33,6 +33,39 @@ def test_points_and_derivatives_match_closed_forms(family, n, dtype):
     assert collections.Counter(x.outcome for x in verdicts)["right"] >= 57
 
 
+# A query, a centre and two axes. A short chord or a stray probe can pass for the face of each.
+ABOVE_A_RIM = """
+-0.96497256 1.2145106 -0.48000538  -0.27474833 -0.36909 -0.94432443
+    -0.3726477 -0.054659955 -0.38367978  0.15496598 -1.6091546 0.07873386
+-1.101953 0.29332593 -0.88361806  -0.6284695 -0.76145154 0.06280252
+    -0.06096112 -0.32569858 -0.38847303  -0.50140536 -0.6449626 0.61942434
+1.4076855 -0.16627547 -0.34351733  0.16841297 0.23661757 -0.18011685
+    -0.43193066 -0.43390962 0.17745638  -0.038303833 -0.065403685 -0.25315455
+0.025138538 -0.4323064 1.7918345  -0.37978426 -0.31391716 0.2114371
+    -0.100875825 0.090445384 0.035040785  -0.097745165 -0.12175828 0.032885987
+-0.5543672 1.152684 2.4971035  -0.08862696 0.42666355 0.3553023
+    -0.11115117 -0.42524952 0.12493222  1.2526643 -0.48775735 -0.54576373
+"""
+
+
+def test_queries_above_the_rim_of_a_flat_ellipse():
+    data = np.array(ABOVE_A_RIM.split(), "float32").reshape(-1, 4, 3)
+
+    def ours(x):
+        solution = asm_jax.project_oracle(x[0], sets.Ellipsoid(x[1], x[2:]))
+        return solution.point, (solution.point, solution.success)
+
+    def exact(x):
+        return (curved.onto_ellipsoid(x[0], x[1], x[2:]),) * 2
+
+    slopes, (points, success) = jax.jit(jax.vmap(jax.jacfwd(ours, has_aux=True)))(data)
+    expected = jax.jit(jax.vmap(jax.jacfwd(exact, has_aux=True)))(data.astype(float))
+    known = np.array(success) & np.isfinite(slopes).all((1, 2, 3))
+    assert known.sum() >= 3
+    assert_close(points[success], expected[1][success], 1e-5)
+    assert_close(slopes[known], expected[0][known], 1e-3)
+
+
 def test_a_plain_function_gets_the_curvature_inside_on_and_off_the_ball():
     def nearest(query):
         return asm_jax.project_oracle(query, lambda d: -d / jnp.linalg.norm(d)).point

@@ -212,10 +212,12 @@ def _asked_nearer(source: Supports, contact: Contact) -> Array:
 
 
 def _doubt(system: Linearised, correction: Array) -> Scalar:
-    """A part of the error that the extrapolation of H leaves in δ(H + δI)⁻¹: its square term.
+    """About half a derivative's error, from the extrapolation of H and from rounding.
 
-    It is large just beside the rim of a flat face, where H changes faster than a lean can follow.
+    Both are large just beside the rim of a flat face, where H is huge and changes fast. The first
+    is second order in the correction, and acts through δ(H + δI)⁻¹.
     """
     inverse = _within(system.free, system.inverse)
     change = matmul(inverse, correction)
-    return jnp.abs(system.distance) * peak(matmul(change, matmul(change, inverse)))
+    rounding = tolerance.eps(inverse) * peak(_within(system.free, system.hessian)) / 2
+    return jnp.abs(system.distance) * peak(matmul(change, matmul(change, inverse))) + rounding
