@@ -123,7 +123,7 @@ def spanned(
 def completed(
     source: Supports, pieces: Piece, flat: Flat, jitter: Scalar, wanted: Flag
 ) -> tuple[Piece, Flat, Flag]:
-    """The whole face, and whether it was all found. It probes as `_method/face.py` does."""
+    """The whole face, and whether it fits in the slots. It probes as `_method/face.py` does."""
     normal, outside = flat.normal, jnp.any(flat.normal != 0)
 
     # Beside a rim, a probe can slide along the piece that is held, and seem to find another. A lone
@@ -167,7 +167,4 @@ def completed(
         )
 
     start = pieces, flat, jnp.bool_(True), wanted & is_open(flat), jnp.int32(0)
-    pieces, flat, fits, _, misses = repeat(
-        lambda x: anywhere(x[3]), extend, start, (source, jitter)
-    )
-    return pieces, flat, fits & (lone | (misses < PROBES))
+    return repeat(lambda x: anywhere(x[3]), extend, start, (source, jitter))[:3]
