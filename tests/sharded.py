@@ -150,8 +150,8 @@ def idle_devices():
 
 
 def every_core():
-    """The recipe of the manual's first page, on a batch that the devices do not divide."""
-    page = (Path(__file__).parents[1] / "docs/index.md").read_text("utf-8")
+    """The recipe of the manual's page on batches, on a batch that the devices do not divide."""
+    page = (Path(__file__).parents[1] / "docs/batches.md").read_text("utf-8")
     names = {"jax": jax, "jnp": jnp, "asm_jax": asm_jax}
     exec(re.search(r"```python\n(def on_every_core.*?)```", page, re.DOTALL)[1], names)
     points = batch()[:9]

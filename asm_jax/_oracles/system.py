@@ -215,9 +215,11 @@ def _doubt(system: Linearised, correction: Array) -> Scalar:
     """About half a derivative's error, from the extrapolation of H and from rounding.
 
     Both are large just beside the rim of a flat face, where H is huge and changes fast. The first
-    is second order in the correction, and acts through δ(H + δI)⁻¹.
+    is second order in the correction, and acts through δ(H + δI)⁻¹. It is left out in overlap,
+    where concentric sets make H + δI singular, and any derivative will do.
     """
     inverse = _within(system.free, system.inverse)
     change = matmul(inverse, correction)
     rounding = tolerance.eps(inverse) * peak(_within(system.free, system.hessian)) / 2
-    return jnp.abs(system.distance) * peak(matmul(change, matmul(change, inverse))) + rounding
+    apart = jnp.maximum(system.distance, 0)
+    return apart * peak(matmul(change, matmul(change, inverse))) + rounding
