@@ -1,5 +1,6 @@
 """Solve for one pair of sets, or under `vmap` for the whole batch. It has no derivative."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -42,21 +43,27 @@ class Settings(NamedTuple):
 
 def search(given: Given, settings: Settings, signed: bool) -> Contact:
     """If the distance is `signed`, the pairs that touch or overlap go on to seek their depth."""
+    limits = settings.limits
     if not signed:
-        return _batched(given, settings, traced_once(_nearest, settings.limits))
-    return _batched(given, settings, traced_once(_if_apart, settings.limits), deepening=True)
+        return _batched(given, settings, traced_once(_nearest, limits))
+
+    def deepened(at_once: bool) -> Solve:
+        return traced_once(_deepened, limits._replace(at_once=at_once))
+
+    return _batched(given, settings, traced_once(_if_apart, limits), deepened)
 
 
 def with_whole_face(sets: Sets, contact: Contact, settings: Settings) -> tuple[Contact, Linearised]:
     return _batched((sets, contact.normal, contact), settings, traced_once(_with_whole_face))
 
 
-def _batched(given: tuple, settings: Settings, first: Solve, deepening: bool = False) -> Any:
-    def second(at_once: bool) -> Solve:
-        return traced_once(_deepened, settings.limits._replace(at_once=at_once))
+def _batched(
+    given: tuple, settings: Settings, first: Solve, second: Callable[[bool], Solve] | None = None
+) -> Any:
+    """The `second` stage, if any, takes what the first leaves. It depends on `Limits.at_once`."""
 
     def both(given: tuple) -> Contact:
-        if not deepening:
+        if second is None:
             return first(given)
         (answer, done), finish = first(given), second(False)
         return when(anywhere(~done), lambda x: select(done, x, finish((given, x))), answer)
@@ -68,11 +75,12 @@ def _batched(given: tuple, settings: Settings, first: Solve, deepening: bool = F
 
     def runner(batch: Batch, machine: Machine) -> Contact:
         how = plan.for_sets(sizes, machine)
-        finish = Stage(how, second(machine.at_once(batch.size)))
-        return run(batch, machine, Stage(how, first), finish if deepening else None)
+        finish = None if second is None else Stage(how, second(machine.at_once(batch.size)))
+        return run(batch, machine, Stage(how, first), finish)
 
     like = jax.eval_shape(first, given)
-    return dispatch(runner, given, like.answer if deepening else like, settings.limits.batch_size)
+    like = like if second is None else like.answer
+    return dispatch(runner, given, like, settings.limits.batch_size)
 
 
 def _nearest(limits: Limits, given: Given) -> Contact:
