@@ -33,6 +33,11 @@ def test_points_and_derivatives_match_closed_forms(family, n, dtype):
     assert collections.Counter(x.outcome for x in verdicts)["right"] >= 57
 
 
+def test_derivatives_beside_the_rim_of_a_cylinder_are_right_or_refused():
+    verdicts = curves.projections("cylinder", 3, 300, "float32", rim=True)
+    assert [x[:3] for x in verdicts if x.outcome.endswith("wrong")] == []
+
+
 # A query, a centre and two axes. A short chord or a stray probe can pass for the face of each.
 ABOVE_A_RIM = """
 -0.96497256 1.2145106 -0.48000538  -0.27474833 -0.36909 -0.94432443

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from asm_jax._arrays import argmax, dot, length, matmul, peak, positions, take, total
+from asm_jax._arrays import argmax, dot, length, matmul, positions, take, total
 from asm_jax._contact.pairs import Contact
 from asm_jax._control import varying
 from asm_jax._derivative import is_solved, nan_if_used, unknown
@@ -180,14 +180,14 @@ def _unknowns(model: _Model) -> Array:
             return jnp.where(found, change, unknown(contact.status != Status.EMPTY.value, side))
 
         moved = varying(along(lambda model: -_conditions(model, unknowns)), unknowns)
-        change = linear_solve(apply, solve, moved)
+        rough = _unpacked(linear_solve(apply, solve, moved), n)
         # On a rim the data and the normal each move a vertex far, and their sum only a little. A
-        # step of refinement moves both at once, which removes an error of eps·H². But it adds one
-        # of eps·H/δ to the first equation, so that takes part only where it gains.
-        left = _unpacked(varying(along(_conditions, (unknowns, change)), unknowns), n)
-        gains = jnp.abs(system.distance) * peak(system.hessian) > 1
-        left = left._replace(normal=jnp.where(gains, left.normal, 0))
-        return unknowns, change - linear_solve(apply, solve, _packed(left))
+        # step of refinement moves both at once, which removes an error of eps·H². It leaves out the
+        # turn about a crease, which moves no vertex, but would add an error of eps·H/δ.
+        about_crease = matmul(jnp.where(found, system.creases, 0), rough.normal)
+        change = _packed(rough._replace(normal=rough.normal - about_crease))
+        left = varying(along(_conditions, (unknowns, change)), unknowns)
+        return unknowns, change - linear_solve(apply, solve, left)
 
     rest, distance = _at_rest(model.contact), model.system.distance
     return with_rule(

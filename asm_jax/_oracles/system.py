@@ -61,7 +61,8 @@ class Linearised(NamedTuple):
     hessian: Array  # H + δI.
     free: Array  # The projector onto the directions in which the set curves,
     inverse: Array  # and the inverse of H + δI there.
-    creases: Array  # The inverse in the directions where H is 0, which is their projector over δ.
+    creases: Array  # The projector onto the directions in which H is 0,
+    reciprocal: Scalar  # and the inverse of δI there.
     distance: Scalar
     definite: Flag  # To rounding error.
     size: Scalar
@@ -71,7 +72,7 @@ class Linearised(NamedTuple):
         along = matmul(matmul(factor.T, side.weights), factor.Q)
         across = side.normal - matmul(self.hessian, along[1:])
         bent = matmul(self.free, matmul(self.inverse, matmul(self.free, across)))
-        turn = along[1:] + bent + matmul(self.creases, across)
+        turn = along[1:] + bent + self.reciprocal * matmul(self.creases, across)
         left = side.normal - matmul(self.hessian, turn)
         weights = factor.combination(prepend(-side.height, left - dot(left, normal) * normal))
         distance = dot(across, normal) - self.distance * side.distance
@@ -136,8 +137,10 @@ def linearised(
         reduced + (1 + peak(diagonal_of(reduced))) * (identity - free), least
     )
     definite &= (distance >= -least) | (total(diagonal_of(creases)) < 0.5)
-    creases /= jnp.maximum(jnp.abs(distance), least)
-    return Linearised(flat, hessian, free, inverse, creases, distance, definite, source.size)
+    reciprocal = 1 / jnp.maximum(jnp.abs(distance), least)
+    return Linearised(
+        flat, hessian, free, inverse, creases, reciprocal, distance, definite, source.size
+    )
 
 
 def _within(projector: Array, matrix: Array) -> Array:
@@ -170,8 +173,9 @@ def _inverse(matrix: Array, least: Scalar) -> tuple[Array, Flag]:
 
 def on_whole_face(source: Supports, contact: Contact, wanted: Flag) -> tuple[Contact, Linearised]:
     """The answer with its face completed, and the system there. `face.fits` if that is sure."""
-    weights, normal = contact.basis.weights, contact.normal
-    labels, outside = _asked_nearer(source, contact), jnp.any(normal != 0)
+    contact = _asked_nearer(source, contact)
+    (labels, weights), normal = contact.basis, contact.normal
+    outside = jnp.any(normal != 0)
     moves = jnp.where(outside, normal[None] - labels[:, 0], 0)
 
     def parts(slot: Integer, turn: Vector) -> Array:
@@ -194,32 +198,46 @@ def on_whole_face(source: Supports, contact: Contact, wanted: Flag) -> tuple[Con
 
     distance = jnp.where(outside, contact.distance / source.size, 1)
     system = linearised(source, flat, bend, distance, correction)
-    sure &= fits & (_doubt(system, correction) <= source.angle / 2)
+    sure &= fits & (_doubt(system, correction) <= source.angle)
     whole = Face(flat.factor.held | (weights > 0), sure)
     return contact._replace(basis=Mixture(pieces.label, weights), face=whole), system
 
 
-def _asked_nearer(source: Supports, contact: Contact) -> Array:
-    """The labels. A lone vertex needs little lean to avoid ties, and less gives a truer H."""
+def _asked_nearer(source: Supports, contact: Contact) -> Contact:
+    """A lone vertex needs little lean to avoid ties, and less gives a truer H.
+
+    On a rim, the lean says which vertex is meant. So before it is shortened, both its ends move
+    until the vertex has no slide. The normal moves by no more than its own error.
+    """
     (labels, weights), normal = contact.basis, contact.normal
     label = take(labels, slot := argmax(weights))
-    lean = label[0] - normal
+
+    def missed(direction: Vector, normal: Vector) -> Vector:
+        found = vertices.asked(source.sets, direction, normal).label
+        return source.offset_of(label) - source.offset_of(found)
+
+    direction = label[0] + vertices.turn_for(source, label[0], missed(label[0], label[0]))
+    normal += vertices.turn_for(source, direction, missed(direction, normal))
+    lean = direction - normal
     direction = normal + lean * jnp.minimum(1, source.angle / nonzero(length(lean)))
-    found = vertices.asked(source.sets, direction, normal).label
-    same = length(source.offset_of(found) - source.offset_of(label)) <= source.angle * source.size
-    same &= (total(weights > 0) == 1) & jnp.any(normal != 0)
-    return put(labels, slot, jnp.where(same & (positions(label) == 0)[:, None], found, label))
+    same = length(missed(direction, normal)) <= source.angle * source.size
+    same &= (total(weights > 0) == 1) & jnp.any(contact.normal != 0)
+    label = jnp.where(same & (positions(label) == 0)[:, None], direction[None], label)
+    basis = Mixture(put(labels, slot, label), weights)
+    return contact._replace(basis=basis, normal=jnp.where(same, normal, contact.normal))
 
 
 def _doubt(system: Linearised, correction: Array) -> Scalar:
     """About half a derivative's error, from the extrapolation of H and from rounding.
 
-    Both are large just beside the rim of a flat face, where H is huge and changes fast. The first
-    is second order in the correction, and acts through δ(H + δI)⁻¹. It is left out in overlap,
-    where concentric sets make H + δI singular, and any derivative will do.
+    Both are large just beside the rim of a flat face, where H grows as one over the lean. The first
+    is second order in the correction, and acts through δ(H + δI)⁻¹. It counts four times, because
+    the correction may have doubled H. It is left out in overlap, where concentric sets make
+    H + δI singular, and any derivative will do.
     """
     inverse = _within(system.free, system.inverse)
     change = matmul(inverse, correction)
-    rounding = tolerance.eps(inverse) * peak(_within(system.free, system.hessian)) / 2
+    stiffest = peak(_within(system.free, system.hessian))
+    rounding = tolerance.DEPENDENT * tolerance.eps(stiffest) * stiffest
     apart = jnp.maximum(system.distance, 0)
-    return apart * peak(matmul(change, matmul(change, inverse))) + rounding
+    return 4 * apart * peak(matmul(change, matmul(change, inverse))) + rounding

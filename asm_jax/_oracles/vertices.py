@@ -35,7 +35,7 @@ LOOSE = 32
 
 # A vertex whose error is above this many rounding errors is asked for again. The final test allows
 # the square of that.
-EXCESS = 4
+EXCESS = 2
 
 
 class Piece(NamedTuple):
@@ -135,6 +135,16 @@ def asked_again(
     return best, found | wanted & arbitrary
 
 
+def turn_for(source: Supports, direction: Vector, shift: Vector) -> Vector:
+    """The turn of `direction` that moves its vertex by about `shift`.
+
+    It is damped, so that it is short where the vertex hardly follows the direction.
+    """
+    along = shift / nonzero(length(shift))
+    velocity = jnp.subtract(*jax.jvp(source.sets.parts, (direction,), (along,))[1]) / source.size
+    return dot(shift / source.size, velocity) / (dot(velocity, velocity) + 1) * along
+
+
 def caught_up(source: Supports, piece: Piece, normal: Vector, wanted: Flag) -> Piece:
     """If it still slides too far, ask where the oracle gives the vertex that it has slid to.
 
@@ -144,10 +154,7 @@ def caught_up(source: Supports, piece: Piece, normal: Vector, wanted: Flag) -> P
 
     def follow(piece: Piece) -> Piece:
         direction, slide = piece.label[0], piece.slide[0] - piece.slide[1]
-        along = slide / nonzero(piece.travel)
-        velocity = jnp.subtract(*jax.jvp(source.sets.parts, (direction,), (along,))[1])
-        speed = nonzero(length(velocity))
-        new = asked(source.sets, direction + dot(slide, velocity / speed) / speed * along, normal)
+        new = asked(source.sets, direction + turn_for(source, direction, slide), normal)
         missed = source.offset_of(new.label[1:] - new.slide) - source.offset_of(piece.label)
         return select(wanted & (length(missed) < piece.travel), new, piece)
 

@@ -17,15 +17,37 @@ ROUNDINGS = 32  # By which the final test lets an answer's data move.
 # The share of the projections that may be `INACCURATE`, or have a NaN for their derivative.
 REFUSALS = {"discs": 0.25}
 USUAL_REFUSALS = 0.01
+RIM_REFUSALS = {"float32": 0.25, "float64": 0.02}
 
 
-def projections(name, n, count, dtype, seed=0, batch_size=None):
-    """A third of the queries lie between 10⁻⁴ and 10⁻¹ of their way to the surface."""
+def above_rim(name, rng, arrays):
+    """Queries in 3-D above a flat round face, 10⁻⁵ to 10⁻¹ radii to either side of its rim."""
+    centres, count = arrays[0], len(arrays[0])
+    if name == "flat ellipsoid":
+        axes = arrays[1]
+    else:
+        frames = np.linalg.qr((arrays[1] - centres)[:, :, None], "complete")[0]
+        axes = arrays[2][:, None, None] * frames.mT[:, 1:]
+    normals = np.cross(axes[:, 0], axes[:, 1])
+    if name != "flat ellipsoid":
+        normals *= np.sign(np.sum(normals * (centres - arrays[1]), 1, keepdims=True))
+    spokes = rng.standard_normal((count, 2))
+    radii = 1 + rng.choice([-1, 1], count) * 10 ** rng.uniform(-5, -1, count)
+    feet = centres + np.einsum("ki,kij->kj", spokes * (radii / norm(spokes))[:, None], axes)
+    return feet + normals * (np.exp(rng.uniform(-3, 1, count)) / norm(normals))[:, None]
+
+
+def projections(name, n, count, dtype, seed=0, batch_size=None, rim=False):
+    """A third of the queries lie between 10⁻⁴ and 10⁻¹ of their way to the surface.
+
+    With `rim`, all of them lie above one instead.
+    """
     family, rng = FAMILIES[name], np.random.default_rng([seed, n])
     arrays = [np.stack(x) for x in zip(*(family.draw(rng, n) for _ in range(count)), strict=True)]
     queries = rng.standard_normal((count, n)) * np.exp(rng.uniform(-0.5, 1.3, (count, 1))) / n**0.5
     if "cylinder" in name or name == "cone":  # Else none would face a flat end.
         queries += (arrays[1] - arrays[0]) * rng.uniform(-1, 2, (count, 1))
+    queries = above_rim(name, rng, arrays) if rim else queries
     tangents = [rng.standard_normal(x.shape) / x[0].size ** 0.5 for x in (queries, *arrays)]
 
     @jax.jit
@@ -39,7 +61,7 @@ def projections(name, n, count, dtype, seed=0, batch_size=None):
 
     with jax.enable_x64(True):
         feet = np.asarray(exact([queries, *arrays])[0])
-        shares = np.where(np.arange(count) % 3, 1, 10 ** rng.uniform(-4, -1, count))
+        shares = np.where(rim | (np.arange(count) % 3 > 0), 1, 10 ** rng.uniform(-4, -1, count))
         data = [x.astype(dtype) for x in (feet + shares[:, None] * (queries - feet), *arrays)]
         wide = [x.astype(float) for x in data]
         points, slopes = jax.device_get(exact(wide))
@@ -67,7 +89,7 @@ def projections(name, n, count, dtype, seed=0, batch_size=None):
         detail = f"status {statuses[i]}, error {error:.2g}, in the slope {slope:.2g}"
         verdicts.append(Verdict(f"{name} #{i}", outcome, detail, None))
     refused = sum(x.outcome.endswith("refused") for x in verdicts)
-    if refused > 1 + REFUSALS.get(name, USUAL_REFUSALS) * count:
+    if refused > 1 + (RIM_REFUSALS[dtype] if rim else REFUSALS.get(name, USUAL_REFUSALS)) * count:
         verdicts.append(Verdict(name, "wrong", f"{refused} of {count} were refused", None))
     return verdicts
 
