@@ -53,7 +53,7 @@ state, weights, rng = (
     jnp.zeros((COUNT, len(train))),
     np.random.default_rng(0),
 )
-for _ in trange(options.steps, desc="archetypes"):
+for _ in trange(options.steps, desc="archetypes", disable=None):
     layer, state, weights = step(layer, state, weights, rng.choice(train, 256))
 
 centres = KMeans(COUNT, n_init=10, random_state=0).fit(train).cluster_centers_

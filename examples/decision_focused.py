@@ -88,7 +88,7 @@ def regrets(seed: int) -> dict[str, float]:
     return {name: 100 * (test_cost(x) / test_cost(best) - 1) for name, x in paths.items()}
 
 
-progress = tqdm(total=len(LOSSES) * options.seeds * options.steps, desc="training")
+progress = tqdm(total=len(LOSSES) * options.seeds * options.steps, desc="training", disable=None)
 runs = [regrets(seed) for seed in range(options.seeds)]
 progress.close()
 

@@ -113,7 +113,9 @@ def accuracies(model: Classifier, images: np.ndarray) -> np.ndarray:
 
 
 # Each method gets the learning rate that suits it on held-out images of the training digits.
-progress = tqdm(total=2 * (len(RATES) + options.seeds - 1) * options.steps, desc="training")
+progress = tqdm(
+    total=2 * (len(RATES) + options.seeds - 1) * options.steps, desc="training", disable=None
+)
 results = {}
 for name, use_means in ("prototypes", True), ("nearest hull", False):
     trials = {rate: train(use_means, rate, 0) for rate in RATES}

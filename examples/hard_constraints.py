@@ -77,7 +77,7 @@ def train(penalty: float | None, seed: int) -> tuple[Array, Array]:
 
 # A penalty trades one figure against the other, so several are shown and none is chosen.
 methods = {"projection": None} | {f"penalty {x:g}": x for x in PENALTIES}
-progress = tqdm(total=len(methods) * options.seeds * options.steps, desc="training")
+progress = tqdm(total=len(methods) * options.seeds * options.steps, desc="training", disable=None)
 results = {
     name: np.array([train(penalty, seed) for seed in range(options.seeds)])
     for name, penalty in methods.items()

@@ -85,7 +85,9 @@ aggregators = {
     "mean, normalised": optax.stateless_with_tree_map(lambda gradients, _: unit(gradients).mean(0)),
     "mgda, normalised": asm_jax.optim.mgda(normalize=True),
 }
-progress = tqdm(total=len(aggregators) * options.seeds * options.steps, desc="outer steps")
+progress = tqdm(
+    total=len(aggregators) * options.seeds * options.steps, desc="outer steps", disable=None
+)
 runs = {name: meta_learn(aggregator) for name, aggregator in aggregators.items()}
 progress.close()
 

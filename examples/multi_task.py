@@ -83,7 +83,7 @@ def train(name: str, aggregator: optax.GradientTransformation) -> np.ndarray:
         return optax.apply_updates(params, updates), state
 
     params, state, history = initial, optimiser.init(initial), []
-    for i in trange(options.steps, desc=name):
+    for i in trange(options.steps, desc=name, disable=None):
         params, state = step(params, state, overlapped(train_images, train_labels, 128, i))
         if i % 50 == 0 or i == options.steps - 1:
             history.append([i, *scores(params)])

@@ -48,7 +48,7 @@ def save(figure: plt.Figure, name: str) -> None:
 # Figures 1 and 2: convergence at the full size.
 n = sizes[-1]
 figure, (first, second) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
-for variance in tqdm([10, 1000, 10000], desc="figures 1 and 2"):
+for variance in tqdm([10, 1000, 10000], desc="figures 1 and 2", disable=None):
     record = asm_jax.trace(generate(n - 1, n, variance))
     norms = norms_of(record)
     r1, r2 = norms[1:] / norms[:-1], r2_of(norms)
@@ -77,7 +77,9 @@ figure, (first, second, third) = plt.subplots(1, 3, figsize=(12, 3.6), layout="c
 points = generate(100, 100, 1000)
 record = asm_jax.trace(points)
 print(f"n = 100: our violation is {record.solution.gap:.1e} after {record.length - 1} iterations")
-for name, pairwise in tqdm([("Gilbert", False), ("MDM", True)], desc="simple methods"):
+for name, pairwise in tqdm(
+    [("Gilbert", False), ("MDM", True)], desc="simple methods", disable=None
+):
     gaps = np.minimum.accumulate(simple_method(points, simple_iterations, pairwise))
     reached = f"{np.argmax(gaps < 1e-2):,}" if gaps[-1] < 1e-2 else "more"
     tqdm.write(f"{name}: {gaps[-1]:.1e} after {len(gaps):,} iterations; 1e-2 takes {reached}")
@@ -90,7 +92,7 @@ first.legend(loc="center left", fontsize=8)
 
 # The open questions: the rate, the time and the error, as the dimension grows.
 rates, times, lines = [], [], []
-for n in tqdm(sizes, desc="dimensions"):
+for n in tqdm(sizes, desc="dimensions", disable=None):
     points = generate(n - 1, n, 1000)
     cold, _ = timed(affine_subspace_method, points, False)
     updated, record = timed(jax.jit(asm_jax.trace).lower(points).compile(), points)

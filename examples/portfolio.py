@@ -98,7 +98,7 @@ sample_days, shrunk_days = (
 )
 
 scores, paths = [], []
-for seed in tqdm(range(options.seeds), desc="learning"):
+for seed in tqdm(range(options.seeds), desc="learning", disable=None):
     (past, held), (test_past, test_held) = months(seed)
     past, recent = jnp.asarray(past[..., -sample_days:]), test_past[..., -sample_days:]
     settings = dict.fromkeys(["ridge", "fading", "clipping"], jnp.zeros(()))
