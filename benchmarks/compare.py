@@ -1,6 +1,6 @@
 """Every solver on every workload, beside our floors: `python -m benchmarks.compare [workload ...]`.
 
-With `--publish`, it also rewrites the manual's table and chart.
+With `--publish`, it also rewrites those workloads' rows in the manual, and the chart.
 """
 
 import argparse
@@ -19,6 +19,9 @@ from benchmarks.workloads import WORKLOADS, Programs
 
 PATIENCE = 600
 NAMES = {"daqp": "DAQP", "moreau": "Moreau", "spams": "SPAMS", "nnls": "NNLS", "qpax": "qpax"}
+HEADER = ["Workload", "Ours, ms", "Fastest peer, ms", "Lead", "Every core", "In chunks"]
+HEADER += ["Float32, ms", "Its fallbacks", "With gradient, ms", "Over Moreau", "Over qpax"]
+HEADER += ["Compile, s"]
 
 # Our lead with a gradient, over each layer, on hulls and on programs.
 GRADIENT_FLOORS = {"moreau": (4, 4), "qpax": (6, 4)}
@@ -137,20 +140,26 @@ def for_readers(name: str, found: Run) -> list[str]:
     ]
 
 
-def chart(runs: dict[str, Run]) -> None:
+def chart(rows: list[list[str]]) -> None:
+    """Of the manual's table, so that the two always agree."""
+
+    def column(name: str) -> np.ndarray:
+        cells = (row[HEADER.index(name)] for row in rows)
+        return np.array([np.nan if x == "–" else float(x.removesuffix("×")) for x in cells])
+
     series = {
-        "default, over the fastest peer": [x.leads[0] for x in runs.values()],
-        "on every core, over the fastest peer": [(*x.leads, np.nan)[1] for x in runs.values()],
-        "with a gradient, over the faster layer": [
-            min(map(x.lead_over, x.layers), default=np.nan) for x in runs.values()
-        ],
+        "default, over the fastest peer": column("Lead"),
+        "on every core, over the fastest peer": column("Every core"),
+        "with a gradient, over the faster layer": np.fmin(
+            column("Over Moreau"), column("Over qpax")
+        ),
     }
     picture, axes = plt.subplots(figsize=(10, 3.6), layout="constrained")
     for i, (label, leads) in enumerate(series.items()):
-        axes.bar(np.arange(len(runs)) + 0.27 * (i - 1), np.array(leads) - 1, 0.27, 1, label=label)
+        axes.bar(np.arange(len(rows)) + 0.27 * (i - 1), leads - 1, 0.27, 1, label=label)
     axes.axhline(1, color="k", lw=0.8)
     axes.set(yscale="log", ylabel="times as fast", title=f"Float64, two cores, {report.JAX}")
-    axes.set_xticks(range(len(runs)), list(runs))
+    axes.set_xticks(range(len(rows)), [row[0] for row in rows])
     axes.set_yticks([0.5, 1, 2, 5, 10, 20, 50], ["0.5", "1", "2", "5", "10", "20", "50"])
     picture.legend(loc="outside lower center", ncols=3, frameon=False)
     picture.savefig(report.DOCS / "images" / "speed.png", dpi=90)
@@ -160,7 +169,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workloads", nargs="*", help=f"any of {', '.join(WORKLOADS)}")
     parser.add_argument("--peers", nargs="+", choices=NAMES, default=list(NAMES))
-    parser.add_argument("--limit", type=float, default=20, help="seconds for a peer's measurement")
+    parser.add_argument("--limit", type=float, help="seconds for a peer's measurement")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--publish", action="store_true")
     options = parser.parse_args()
@@ -169,27 +178,21 @@ def main() -> None:
     runs = {}
     for name in tqdm(options.workloads or WORKLOADS):
         seeds = range(options.seed, options.seed + WORKLOADS[name].draws)
-        draws = [run(name, seed, options.peers, options.limit) for seed in seeds]
+        limit = options.limit or WORKLOADS[name].limit
+        draws = [run(name, seed, options.peers, limit) for seed in seeds]
         runs[name] = min(draws, key=lambda x: x.leads[0])
 
     header = ["Workload", "Lead", "Every core", "In chunks", "Goal", "Error", "Gradient's cost"]
     header += ["Over Moreau's", "Over qpax's", "Compile, s", "With gradient", "Memory"]
     print(report.table(header, [against_floors(*item) for item in runs.items()]), end="\n\n")
-    header = ["Workload", "Ours, ms", "Fastest peer, ms", "Lead", "Every core", "In chunks"]
-    header += [
-        "Float32, ms",
-        "Its fallbacks",
-        "With gradient, ms",
-        "Over Moreau",
-        "Over qpax",
-        "Compile, s",
-    ]
+    rows = {name: for_readers(name, found) for name, found in runs.items()}
     machine = report.machine("daqp", "moreau", "spams-bin", "scipy", "qpax")
-    text = f"{report.table(header, [for_readers(*item) for item in runs.items()])}\n\n{machine}"
-    print(text)
+    print(f"{report.table(HEADER, list(rows.values()))}\n\n{machine}")
     if options.publish:
-        report.publish("benchmark.md", "table", text)
-        chart(runs)
+        published = {row[0]: row for row in report.published_rows("benchmark.md", "table")}
+        whole = list((published | rows).values())
+        report.publish("benchmark.md", "table", f"{report.table(HEADER, whole)}\n\n{machine}")
+        chart(whole)
 
 
 if __name__ == "__main__":

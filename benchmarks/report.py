@@ -38,9 +38,19 @@ def machine(*packages: str) -> str:
     return f"{processor}, {os.cpu_count()} cores; Python {platform.python_version()}, {versions}."
 
 
+def _part(name: str) -> str:
+    return f"(?s)<!-- {re.escape(name)} -->.*?<!-- end -->"
+
+
+def published_rows(page: str, name: str) -> list[list[str]]:
+    """The cells of the table in that part of `page`, without its header."""
+    part = "".join(re.findall(_part(name), (DOCS / page).read_text("utf-8")))
+    lines = [line for line in part.splitlines() if line.startswith("|")][2:]
+    return [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines]
+
+
 def publish(page: str, name: str, text: str) -> None:
     """Replace the part of `page` between the comments `name` and `end`, or add such a part."""
     path, part = DOCS / page, f"<!-- {name} -->\n{text}\n<!-- end -->"
-    pattern = f"<!-- {re.escape(name)} -->.*?<!-- end -->"
-    updated, found = re.subn(pattern, lambda _: part, path.read_text("utf-8"), flags=re.DOTALL)
+    updated, found = re.subn(_part(name), lambda _: part, path.read_text("utf-8"))
     path.write_text(updated if found else f"{updated}\n{part}\n", "utf-8")

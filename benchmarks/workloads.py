@@ -48,6 +48,7 @@ class Workload(NamedTuple):
     goal: float
     chunks: tuple[int, ...] = ()  # The values of `batch_size` that are tried.
     draws: int = 1  # The worst of so many counts.
+    limit: float = 10  # A peer's seconds for its first two calls.
 
 
 def gaussian(batch: int, m: int, n: int, shift: float, seed: int = 0) -> Problems:
@@ -119,7 +120,7 @@ WORKLOADS = {
     "wide": Workload(partial(gaussian, 1, 10, 10**6, 0.3), (1,), 2),
     "tall": Workload(partial(gaussian, 1, 10**5, 50, 1.0), (2.3,), 10),
     "hard": Workload(partial(nurminskii, 600, 200), (1,), 5, draws=4),
-    "paper": Workload(partial(nurminskii, 1999, 2000), (10,), 20),
+    "paper": Workload(partial(nurminskii, 1999, 2000), (10,), 20, limit=60),
     "filter": Workload(partial(polyhedra, 4096, 7, 30, False), (2.5,), 10, (128,)),
     "layer": Workload(partial(polyhedra, 1024, 50, 100, True), (3,), 10, (128,)),
     "humanoid": Workload(humanoid, (1.5,), 5, (32,)),
