@@ -175,6 +175,10 @@ def main() -> None:
     options = parser.parse_args()
     if unknown := set(options.workloads) - set(WORKLOADS):
         parser.error(f"no such workload: {', '.join(unknown)}")
+    machine = report.machine("daqp", "moreau", "spams-bin", "scipy", "qpax")
+    page = (report.DOCS / "benchmark.md").read_text("utf-8")
+    if options.publish and options.workloads and machine not in page:
+        parser.error("the other rows are from another machine or other versions, so run them all")
     runs = {}
     for name in tqdm(options.workloads or WORKLOADS):
         seeds = range(options.seed, options.seed + WORKLOADS[name].draws)
@@ -186,7 +190,6 @@ def main() -> None:
     header += ["Over Moreau's", "Over qpax's", "Compile, s", "With gradient", "Memory"]
     print(report.table(header, [against_floors(*item) for item in runs.items()]), end="\n\n")
     rows = {name: for_readers(name, found) for name, found in runs.items()}
-    machine = report.machine("daqp", "moreau", "spams-bin", "scipy", "qpax")
     print(f"{report.table(HEADER, list(rows.values()))}\n\n{machine}")
     if options.publish:
         published = {row[0]: row for row in report.published_rows("benchmark.md", "table")}
