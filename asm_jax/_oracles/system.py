@@ -233,11 +233,12 @@ def _doubt(system: Linearised, correction: Array) -> Scalar:
     Both are large just beside the rim of a flat face, where H grows as one over the lean. The first
     is second order in the correction, and acts through δ(H + δI)⁻¹. It counts four times, because
     the correction may have doubled H. It is left out in overlap, where concentric sets make
-    H + δI singular, and any derivative will do.
+    H + δI singular, and any derivative will do. The second is about eps·H along the normal, and a
+    few times that in any direction in which the set is not stiff enough to damp it.
     """
-    inverse = _within(system.free, system.inverse)
+    inverse, apart = _within(system.free, system.inverse), jnp.maximum(system.distance, 0)
     change = matmul(inverse, correction)
-    stiffest = peak(_within(system.free, system.hessian))
-    rounding = tolerance.DEPENDENT * tolerance.eps(stiffest) * stiffest
-    apart = jnp.maximum(system.distance, 0)
+    undamped = jnp.minimum(total(diagonal_of(system.creases + apart * inverse)), 1)
+    rounding = tolerance.eps(inverse) * peak(_within(system.free, system.hessian))
+    rounding *= jnp.maximum(tolerance.DEPENDENT * undamped, 1)
     return 4 * apart * peak(matmul(change, matmul(change, inverse))) + rounding
