@@ -148,7 +148,8 @@ def _examined(
     """Newton's method goes on from a round of the search, and its Hessian tells a minimum."""
     found, passed = newton.polished(source, nearest, wanted, wanted)
     whole, system = on_whole_face(source, found, passed)
-    whole, lesser = whole._replace(normal=found.normal), _depth_along(source, found.normal)
+    whole = whole._replace(normal=found.normal)  # The one that passed the test.
+    lesser = _depth_along(source, found.normal)
     gained = wanted & (lesser <= tolerance.ACCEPTED * source.noise - nearest.distance)
     passed &= gained
     found = select(passed, whole, nearest._replace(face=Face(nearest.face.mask, jnp.bool_(False))))
