@@ -7,14 +7,14 @@ import os
 from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
 
 import asm_jax
-from benchmarks import layers, peers
+from benchmarks import layers, patches, peers
 from benchmarks.timing import timed, turns
 from benchmarks.workloads import WORKLOADS, Problems, Programs
 
@@ -69,16 +69,28 @@ def with_gradient(function: Any) -> Any:
 
 
 def reference(name: str, seed: int) -> Iterator[np.ndarray]:
-    """The first points: SciPy's, seen from their queries, or for a program DAQP's."""
+    """SciPy's first points. A hull's are seen from their queries."""
     problems = WORKLOADS[name].make(seed)
     if isinstance(problems, Programs):
-        yield peers.daqp_programs(problems)()[:SLICE]
+        yield np.array([_least_distance(problems, i) for i in range(SLICE)])
     else:
         points = problems.shifted(SLICE)
         yield (peers.nnls(Problems(points))()[:, None] @ points)[:, 0]
 
 
-def _error(problems: Problems | Programs, points: np.ndarray, expected: np.ndarray) -> float:
+def _least_distance(problems: Programs, i: int) -> np.ndarray:
+    """With P = LLᵀ, y = Lᵀx + L⁻¹q is the shortest vector with My ≤ c: one problem of NNLS."""
+    P, q, G, h = problems
+    inverse = np.eye(q.shape[1]) if P is None else np.linalg.inv(np.linalg.cholesky(P[i]))
+    M, centre = (G[i] if G.ndim == 3 else G) @ inverse.T, inverse @ q[i]
+    c = h[i] + M @ centre
+    scale = max(np.max(-c / np.linalg.norm(M, axis=1)), 1)
+    rows, target = -np.vstack([M.T, c / scale]), np.append(0 * centre, 1)
+    residual = rows @ scipy.optimize.nnls(rows, target)[0] - target
+    return inverse.T @ (-scale * residual[:-1] / residual[-1] - centre)
+
+
+def error_of(problems: Problems | Programs, points: np.ndarray, expected: np.ndarray) -> float:
     size = np.abs(expected if isinstance(problems, Programs) else problems.shifted(SLICE)).max()
     found = points.reshape(-1, expected.shape[1])[: len(expected)]
     return float(np.abs(found - expected).max() / size)
@@ -122,7 +134,7 @@ def by_us(name: str, seed: int, expected: np.ndarray, setting: Setting) -> Itera
     compiled = function.lower(*arrays).compile()
     sizes = compiled.memory_analysis()
     held = sizes.argument_size_in_bytes + sizes.output_size_in_bytes
-    error = np.inf if status.any() else _error(problems, point, expected)
+    error = np.inf if status.any() else error_of(problems, point, expected)
     memory = max(sizes.temp_size_in_bytes - 32e6, 0) / held
     fallbacks = _fallbacks(call, arrays) if dtype == "float32" else np.nan
     yield Measured(timing.seconds, error, timing.startup, memory, fallbacks)
@@ -131,8 +143,7 @@ def by_us(name: str, seed: int, expected: np.ndarray, setting: Setting) -> Itera
 
 def _fallbacks(call: Any, arrays: Any) -> float:
     """With the fallbacks taken out, a first pass that fails keeps its status."""
-    jax.clear_caches()
-    with mock.patch("asm_jax._batching.schedule.revisited", lambda *arguments: arguments[2]):
+    with patches.no_second_stage():
         return float(np.mean(call(*arrays)[2] != 0))
 
 
@@ -142,7 +153,7 @@ def by_peer(name: str, seed: int, expected: np.ndarray, peer: str) -> Iterator[A
     function = (peers.PROGRAMS if program else peers.HULLS)[peer](problems)
     seconds, _, found = timed(function)
     points = found if program else (found[:SLICE, None] @ problems.shifted(SLICE))[:, 0]
-    yield Measured(seconds, _error(problems, points, expected))
+    yield Measured(seconds, error_of(problems, points, expected))
     yield from turns(function)
 
 
@@ -160,5 +171,5 @@ def by_layer(name: str, seed: int, expected: np.ndarray, peer: str) -> Iterator[
     function = jax.jit(with_gradient(lambda *arrays: (layer(*arrays),)))
     arrays = jax.tree.map(jnp.asarray, arrays)
     timing = timed(function, *arrays)
-    yield Measured(share * timing.seconds, _error(problems, timing.result[0][0], expected))
+    yield Measured(share * timing.seconds, error_of(problems, timing.result[0][0], expected))
     yield from (share * seconds for seconds in turns(function, *arrays))

@@ -49,16 +49,19 @@ def in_turns(rivals: list[Iterator[float]]) -> list[float]:
     return [min(own) for own in zip(*times, strict=True)]
 
 
-def isolated(task: Callable[..., Iterator[Any]], *args: Any, limit: float) -> Iterator[Any]:
+def isolated(
+    task: Callable[..., Iterator[Any]], *args: Any, limit: float, memory: int = MEMORY_LIMIT
+) -> Iterator[Any]:
     """What `task(*args)` yields in a new process, then a string if it did not finish.
 
-    It has `limit` seconds for each item, and waits until the next is asked for.
+    It has so many bytes of `memory`, and `limit` seconds for each item. It waits until the next
+    is asked for.
     """
     # The server has only imported the modules, which would take each process seconds.
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["benchmarks.measure", "matplotlib.pyplot"])
     receiver, sender = context.Pipe()
-    process = context.Process(target=_serve, args=(sender, task, args), daemon=True)
+    process = context.Process(target=_serve, args=(sender, task, args, memory), daemon=True)
     process.start()
     sender.close()
     try:
@@ -75,8 +78,8 @@ def isolated(task: Callable[..., Iterator[Any]], *args: Any, limit: float) -> It
         process.join()
 
 
-def _serve(sender: Connection, task: Callable[..., Iterator[Any]], args: Any) -> None:
-    resource.setrlimit(resource.RLIMIT_DATA, (MEMORY_LIMIT, MEMORY_LIMIT))
+def _serve(sender: Connection, task: Callable[..., Iterator[Any]], args: Any, memory: int) -> None:
+    resource.setrlimit(resource.RLIMIT_DATA, (memory, memory))
     jax.config.update("jax_enable_x64", True)
     try:
         for item in task(*args):
@@ -84,6 +87,6 @@ def _serve(sender: Connection, task: Callable[..., Iterator[Any]], args: Any) ->
             sender.recv()
     except Exception as error:
         exhausted = isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error)
-        sender.send("out of memory" if exhausted else f"failed: {type(error).__name__}")
+        sender.send("out of memory" if exhausted else f"failed: {error!r:.300}")
         sender.recv()
     sender.send(None)

@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import importlib.util
 import os
@@ -5,11 +6,17 @@ import os
 import jax
 import pytest
 
+from benchmarks import patches
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 gc.set_threshold(100_000)  # Tracing makes many objects.
+
+
+def pytest_addoption(parser):
+    parser.addoption("--accelerators-program", action="store_true", help="run it on the CPU")
 
 
 def pytest_configure(config):
@@ -42,12 +49,23 @@ def defaults():
 
 
 @pytest.fixture
-def no_fallback(monkeypatch):
-    """A failed crash then stands, so a success is the crash's own."""
-    monkeypatch.setattr("asm_jax._batching.schedule.revisited", lambda *arguments: arguments[2])
-    jax.clear_caches()
-    yield
-    jax.clear_caches()
+def no_fallback():
+    with patches.no_second_stage():
+        yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _program(pytestconfig):
+    asked = pytestconfig.getoption("--accelerators-program")
+    with patches.accelerators_program() if asked else contextlib.nullcontext():
+        yield
+
+
+@pytest.fixture
+def on_a_cpu():
+    """For a test of the CPU's own program, whatever the other tests run."""
+    with jax.default_device(jax.devices("cpu")[0]), patches.own_program():
+        yield
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import asm_jax
@@ -15,6 +14,9 @@ from benchmarks.workloads import WORKLOADS, Problems, Programs
 
 PAIRS = {"pairs apart": 8.0, "pairs overlapping": 0.0}  # By how far their hulls are shifted.
 NAMES = [name for name, workload in WORKLOADS.items() if workload.chunks] + list(PAIRS)
+
+# qpax is left out if each of its matrices would hold more numbers than this.
+QPAX_NUMBERS = 2**30
 
 
 class Call(NamedTuple):
@@ -62,22 +64,32 @@ def _contacts(a: jax.Array, b: jax.Array) -> tuple[jax.Array, ...]:
 
 
 def qpax(name: str, copies: int = 1, first: int | None = None) -> Call | None:
-    """For the `first` so many problems, or all. None if qpax is missing, or has no such call."""
+    """For the `first` so many problems, or all. None if qpax is missing, or cannot take them."""
     if name in PAIRS or not is_installed("qpax"):
         return None
     problems = _problems(name, copies)
+    side = max(x.shape[-2] for x in problems[::2] if x is not None)
+    if (first or np.prod(problems.batch)) * side**2 > QPAX_NUMBERS:
+        return None
     if isinstance(problems, Problems):
         points = problems.shifted(first)
         layer = jax.vmap(layers.qpax_hull(*points.shape))
-        return _call(lambda x: (layer(x),), (points,))
+        return _precise(layer, (points,))
     (m, n), axes = problems.G.shape[-2:], (0, 0, 0 if problems.G.ndim == 3 else None, 0)
     layer = jax.vmap(layers.qpax_program(0, m, n, problems.P is None), axes)
     arrays = (
         x if x is None or axis is None else x[:first]
         for x, axis in zip(problems, axes, strict=True)
     )
-    return _call(lambda *x: (layer(*x),), tuple(arrays))
+    return _precise(layer, tuple(arrays))
 
 
-def on(device: jax.Device, call: Call) -> tuple[Any, ...]:
-    return jax.device_put(jax.tree.map(jnp.asarray, call.arrays), device)
+def _precise(layer: layers.Layer, arrays: tuple[Any, ...]) -> Call:
+    """By default a GPU would round the factors of qpax's products to ten bits."""
+    function, arrays = _call(lambda *x: (layer(*x),), arrays)
+
+    def precisely(*arrays: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*arrays)
+
+    return Call(precisely, arrays)

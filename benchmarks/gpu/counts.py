@@ -16,7 +16,7 @@ from unittest import mock
 
 import jax
 
-from asm_jax._batching.schedule import Machine
+from benchmarks import patches
 from benchmarks.gpu import h100
 from benchmarks.gpu.calls import Call
 
@@ -70,15 +70,8 @@ def _named_loops() -> Iterator[None]:
         with jax.named_scope("<".join(f"{x.name.strip('<>')}{x.lineno}" for x in callers)):
             return while_loop(*arguments)
 
-    jax.clear_caches()
-    with (
-        mock.patch("jax.lax.while_loop", named),
-        mock.patch(
-            "asm_jax._batching.dispatch.Machine", lambda _, devices: Machine(False, devices)
-        ),
-    ):
+    with patches.accelerators_program(), mock.patch("jax.lax.while_loop", named):
         yield
-    jax.clear_caches()
 
 
 def _bodies(text: str) -> dict[str, str]:

@@ -32,7 +32,7 @@ def test_a_plan_follows_the_sizes_and_the_machine():
 
 
 @with_kernel
-def test_a_cpu_runs_the_kernel_unless_told_not_to():
+def test_a_cpu_runs_the_kernel_unless_told_not_to(on_a_cpu):
     def text(platform, batch_size):
         function = jax.jit(
             lambda x: asm_jax.min_norm_point(x, solver=Solver(batch_size=batch_size))
@@ -44,7 +44,7 @@ def test_a_cpu_runs_the_kernel_unless_told_not_to():
 
 
 @with_kernel
-def test_a_few_tasks_get_the_method_alone():
+def test_a_few_tasks_get_the_method_alone(on_a_cpu):
     text = jax.jit(asm_jax.optim.cagrad().update).lower(np.eye(4, 9), ()).as_text()
     assert text.count(ATTRIBUTE) == 4  # Two factorisations and two solves.
 

@@ -8,7 +8,7 @@ import collections
 import multiprocessing
 import sys
 
-from tests.stress.jobs import jobs, run
+from tests.stress.jobs import jobs, run, run_as_accelerator
 from tests.stress.known import KNOWN
 
 
@@ -19,6 +19,7 @@ def main():
     parser.add_argument("--only", nargs="+", metavar="FUNCTION", help="leave out the others")
     parser.add_argument("--jobs", type=int, help="run only so many batches, spread evenly")
     parser.add_argument("--processes", type=int, help="by default, one for each core")
+    parser.add_argument("--accelerators-program", action="store_true", help="run it on the CPU")
     options = parser.parse_args()
     chosen = list(jobs(options.count, options.seed))
     chosen = [job for job in chosen if job.function in (options.only or [job.function])]
@@ -28,8 +29,9 @@ def main():
 
     tally, misses = collections.defaultdict(collections.Counter), collections.Counter()
     too_deep = collections.defaultdict(float)
+    judged = run_as_accelerator if options.accelerators_program else run
     with multiprocessing.get_context("spawn").Pool(options.processes) as pool:
-        for done, (job, verdicts) in enumerate(pool.imap_unordered(run, chosen), 1):
+        for done, (job, verdicts) in enumerate(pool.imap_unordered(judged, chosen), 1):
             print(f"{done} of {len(chosen)}", end="\r", file=sys.stderr)
             name = job.function + (", large" if job.style == "large" or not job.shape[0] else "")
             name += f", {job.style} in {job.shape[1]}-D" * (

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 import asm_jax
+from benchmarks import patches
 from tests import curved, judge, kinds
 from tests.stress import SUBJECTS, applications, contacts, curves, faces, models, programs, trial
 
@@ -137,6 +138,11 @@ def run(job):
         verdicts = [trial.Verdict("error", "wrong", traceback.format_exc(), None)]
     jax.clear_caches()
     return job, [verdict._replace(case=None) for verdict in verdicts]
+
+
+def run_as_accelerator(job):
+    with patches.accelerators_program():
+        return run(job)
 
 
 def verdicts_of(job):

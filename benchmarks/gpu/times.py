@@ -1,0 +1,136 @@
+"""Time each workload with its gradient, beside qpax, and check the answers of both.
+
+Compiling takes far longer than timing. So each workload compiles in a process of its own, beside
+the others, and when all have finished they take the device one at a time.
+"""
+
+import contextlib
+import itertools
+import os
+import resource
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from benchmarks import measure, patches, report
+from benchmarks.gpu import calls
+from benchmarks.gpu.calls import Call
+from benchmarks.report import figure
+from benchmarks.timing import isolated, turns
+
+# The larger batch is so many times the workload's.
+COPIES = 16
+
+# A user can set this flag, and a library cannot. It keeps the tests of loops on the card.
+GRAPHS = "--xla_gpu_enable_command_buffer=+WHILE"
+
+TURNS = 3
+LIMIT = 400  # A process's seconds to compile, and again to time.
+ALLOWED = 1e-4  # Our error, over the largest coordinate. Rounding humanoid's P costs most of it.
+
+# The solver, and the copies of the batch.
+Column = tuple[str, int]
+COLUMNS = [(solver, copies) for copies in (1, COPIES) for solver in ("ours", "qpax")]
+ON_HOST = "ours on the host", 1
+
+
+class Found(NamedTuple):
+    seconds: float
+    error: float  # Of the first points. It is NaN for the pairs, which have no reference here.
+    failed: float  # The share of the problems without a finite point, or for ours a success.
+    finite: bool  # Whether the whole gradient is.
+
+
+def measured(names: list[str], on_cpu: bool) -> tuple[str, list[str]]:
+    """The tables, and what went wrong with our own answers."""
+    jobs, found = list(itertools.product(names, [""] if on_cpu else ["", GRAPHS])), {}
+    size = 2 * (os.cpu_count() or 1)
+    for wave in (jobs[i : i + size] for i in range(0, len(jobs), size)):
+        workers = [
+            isolated(_columns, *job, on_cpu, limit=LIMIT, memory=resource.RLIM_INFINITY)
+            for job in wave
+        ]
+        with ThreadPoolExecutor(size) as threads:
+            compiled = list(threads.map(next, workers))
+        for job, worker, ready in zip(wave, workers, compiled, strict=True):
+            found[job] = next(worker) if ready is True else ready
+            worker.close()
+            print(*job, found[job], flush=True)
+    faults = [f"{name} {flags}: {x}" for (name, flags), y in found.items() for x in _faults(y)]
+    return _tables({job: x for job, x in found.items() if not isinstance(x, str)}), faults
+
+
+def _columns(name: str, flags: str, on_cpu: bool) -> Iterator[Any]:
+    """`True` when everything is compiled, and then what was `Found` for each column."""
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {flags}".strip()
+    jax.config.update("jax_enable_x64", False)
+    device, host = jax.devices()[0], jax.devices("cpu")[0]
+    chosen = {(x, y): (calls.ours if x == "ours" else calls.qpax)(name, y) for x, y in COLUMNS}
+    chosen = {column: call for column, call in chosen.items() if call}
+    with patches.accelerators_program() if on_cpu else contextlib.nullcontext():
+        programs = {column: _compiled(call, device) for column, call in chosen.items()}
+    if not flags:
+        chosen[ON_HOST] = chosen["ours", 1]
+        programs[ON_HOST] = _compiled(chosen[ON_HOST], host)
+    yield True
+    yield {x: _found(name, x[0] != "qpax", programs[x], call) for x, call in chosen.items()}
+
+
+def _compiled(call: Call, device: jax.Device) -> jax.stages.Compiled:
+    place = jax.sharding.SingleDeviceSharding(device)
+    types = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place), call.arrays
+    )
+    return jax.jit(call.function).lower(*types).compile()
+
+
+def _found(name: str, own: bool, program: jax.stages.Compiled, call: Call) -> Found:
+    arrays = jax.device_put(call.arrays, program.input_shardings[0])
+    (points, *rest), gradient = jax.device_get(program(*arrays))
+    seconds = min(itertools.islice(turns(program, *arrays), TURNS))
+    failed = rest[-1] != 0 if own else ~np.isfinite(points).all(-1)
+    finite = all(np.isfinite(x).all() for x in jax.tree.leaves(gradient))
+    error = np.nan
+    if name not in calls.PAIRS:
+        problems = calls.WORKLOADS[name].make(0)
+        if own and getattr(problems, "query", None) is not None:
+            points = points[: len(problems.query)] - problems.query
+        error = measure.error_of(problems, points, next(measure.reference(name, 0)))
+    return Found(seconds, error, float(np.mean(failed)), finite)
+
+
+def _faults(columns: dict[Column, Found] | str) -> list[str]:
+    if isinstance(columns, str):
+        return [columns]
+    own = {column: x for column, x in columns.items() if column[0] != "qpax"}
+    return [f"{x}: {y}" for x, y in own.items() if y.failed or y.error > ALLOWED or not y.finite]
+
+
+def _tables(found: dict[tuple[str, str], dict[Column, Found]]) -> str:
+    def milliseconds(x: Found | None) -> str:
+        return figure(1e3 * x.seconds) if x else "–"
+
+    def times(columns: dict[Column, Found]) -> Iterator[str]:
+        for copies in 1, COPIES:
+            ours, theirs = columns["ours", copies], columns.get(("qpax", copies))
+            lead = f"{theirs.seconds / ours.seconds:.1f}×" if theirs else "–"
+            yield from (milliseconds(ours), milliseconds(theirs), lead)
+
+    def error(x: Found | None) -> str:
+        if x is None or (np.isnan(x.error) and not x.failed):
+            return "–"
+        return f"{x.error:.0e}" + f", {100 * x.failed:.1g}% NaN" * (x.failed > 0)
+
+    header = ["Ours, ms", "qpax, ms", "Lead", f"× {COPIES}: ours, ms", "qpax, ms", "Lead"]
+    plain = [
+        [name, milliseconds(x[ON_HOST]), *times(x), *(error(x.get(y)) for y in COLUMNS[:2])]
+        for (name, flags), x in found.items()
+        if not flags
+    ]
+    text = report.table(["Workload", "Host, ms", *header, "Our error", "qpax's error"], plain)
+    if graphs := [[name, *times(x)] for (name, flags), x in found.items() if flags]:
+        text += f"\n\nWith `XLA_FLAGS={GRAPHS}`:\n\n{report.table(['Workload', *header], graphs)}"
+    return text
