@@ -10,9 +10,18 @@ from jax import Array, lax
 T = TypeVar("T")
 
 
+# Whether the code that is being traced is known to be for a CPU. It is part of `jit`'s key.
+for_a_cpu = jax.make_user_context(False)
+
+
 def matmul(a: Array, b: Array) -> Array:
-    """A product at full precision. By default, accelerators round the factors to 16 bits."""
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    """A product at full precision.
+
+    By default, accelerators round the factors to 16 bits. A CPU never does, and jax 0.12.2
+    vectorises its product with a vector only at the default precision, which is 20 times as fast.
+    """
+    precision = lax.Precision.DEFAULT if for_a_cpu.value else lax.Precision.HIGHEST
+    return jnp.matmul(a, b, precision=precision)
 
 
 def total(x: Array) -> Array:

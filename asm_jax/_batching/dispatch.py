@@ -12,6 +12,7 @@ from jax.interpreters import mlir
 from jax.sharding import PartitionSpec
 from jaxtyping import PyTree
 
+from asm_jax._arrays import for_a_cpu
 from asm_jax._batching.collect import Batch, collecting
 from asm_jax._batching.devices import mesh_of, of_program, on_automatic_axes
 from asm_jax._batching.schedule import Machine, Pass, Stage, run
@@ -131,7 +132,10 @@ def _deferred(runner: Runner, like: PyTree, x64: bool, batch: Batch) -> PyTree:
 
 def _lowering(cpu: bool, context: Any, *arrays: Any, run: Lowered, count: int, x64: bool) -> Any:
     function = partial(run, cpu, of_program(context))
-    with jax.enable_x64(x64):  # JAX traces again as it lowers, so the setting must cover both.
+    with (
+        jax.enable_x64(x64),
+        for_a_cpu(cpu),
+    ):  # JAX traces again as it lowers, so the setting must cover both.
         return mlir.lower_fun(function, multiple_results=True)(context, *arrays)
 
 

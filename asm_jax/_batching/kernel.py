@@ -2,10 +2,11 @@
 
 By default it dispatches every operation of a loop body separately, which costs more than the
 arithmetic of a small problem. It already compiles the smallest loops whole, and gives them a
-frontend attribute. The same attribute on our call extends that to a whole batch of solves. It
+frontend attribute. The same attribute on our call extends that to a chunk of solves. It
 changes no answer.
 """
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -16,11 +17,16 @@ from asm_jax._batching.chunks import in_chunks
 from asm_jax._batching.collect import Batch, collecting
 
 # Neither the attribute nor the form of a jaxpr is a documented interface. So they are used, and
-# their modules imported, only with the versions that they were tested on.
-SUPPORTED = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
+# their modules imported, only up to the newest version that they were tested on. One patch release
+# has been enough to change what XLA does with them.
+SUPPORTED = (0, 10) <= jax.__version_info__ <= (0, 12, 2)
 
 # XLA hands reductions of this many elements to a library. No vector in a kernel may be so long.
 LONG = 4096
+
+# From jax 0.12.2, XLA gives a kernel up if two independent operations in one of its loops each touch
+# this many bytes, and dispatches every operation again. So a batch enters its kernel in chunks.
+LARGE = 2**18
 
 
 def one_by_one(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
@@ -32,10 +38,25 @@ def one_by_one(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTre
 
     one = jax.jit(rewritten(function, LONG))
 
+    def in_turn(chunk: Batch) -> PyTree:
+        return _as_kernel(lambda xs: in_chunks(one, Batch(xs, chunk.rank), 1), chunk.problems)
+
     def run(batch: Batch) -> PyTree:
-        return _as_kernel(lambda xs: in_chunks(one, Batch(xs, batch.rank), 1), batch.problems)
+        return in_chunks(collecting(in_turn), batch, _chunk(batch, one))
 
     return collecting(run)
+
+
+def _chunk(batch: Batch, one: Callable[[PyTree], PyTree]) -> int:
+    """The most problems on whose arrays no operation is `LARGE`, with an eighth to spare.
+
+    One operation may read all the inputs. One that writes an answer in place counts it twice.
+    """
+    own = [x for x in jax.tree.leaves(batch.problems) if set(x.shape[: batch.rank]) - {1}]
+    read = sum(math.prod(x.shape[batch.rank :]) * x.dtype.itemsize for x in own)
+    answers = jax.tree.leaves(jax.eval_shape(one, batch.first()))
+    written = max(x.size * x.dtype.itemsize for x in answers)
+    return max(1, LARGE * 7 // 8 // max(read, 2 * written))
 
 
 def _as_kernel(function: Callable[[PyTree], PyTree], argument: PyTree) -> PyTree:

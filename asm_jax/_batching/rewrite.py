@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from asm_jax._arrays import put, take
+from asm_jax._arrays import matmul, put, take
 
 # The calls that may be inlined, and where each keeps its body. No derivative is taken of a search.
 # A `jit` with nothing to rewrite stays a call, so that JAX lowers it once.
@@ -176,7 +176,7 @@ def _times(a: Array, b: Array) -> Array:
     matrix = a if a.ndim == 2 else b
     if a.ndim + b.ndim == 3 and matrix.shape[1] <= 8 and matrix.size <= 256:
         return jnp.sum(a * b[None], 1) if a.ndim == 2 else jnp.sum(a[:, None] * b, 0)
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    return matmul(a, b)
 
 
 def _product(equation: JaxprEqn, a: Array, b: Array) -> Array:
