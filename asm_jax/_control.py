@@ -30,7 +30,11 @@ def compiled(*static: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
-        jitted = jax.jit(function, static_argnums=static)
+        @wraps(function)
+        def unfolded(*args: PyTree) -> T:
+            return function(*(x if i in static else _not_constant(x) for i, x in enumerate(args)))
+
+        jitted = jax.jit(unfolded, static_argnums=static)
 
         @wraps(function)
         def call(*args: PyTree) -> T:
@@ -46,6 +50,14 @@ def compiled(*static: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
         return call
 
     return decorate
+
+
+def _not_constant(arrays: PyTree) -> PyTree:
+    """A model's frozen matrices are constants, whose products XLA would slowly fold as it compiles.
+
+    Each has a barrier of its own, or a derivative in one would give all the others tangents.
+    """
+    return jax.tree.map(lambda x: lax.optimization_barrier(x) if jnp.ndim(x) > 1 else x, arrays)
 
 
 @custom_vmap

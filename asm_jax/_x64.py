@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.core import Tracer
 from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
 
@@ -49,9 +51,23 @@ def _evaluated(*operands: Array, function: Flat, types: Any) -> Sequence[Array]:
         return function(*operands)
 
 
-def _lowering(context: Any, *operands: Any, function: Flat, types: Any) -> Any:
-    with jax.enable_x64(True):
+def lowered_with(x64: bool, function: Flat, context: Any, operands: Sequence[Any]) -> Any:
+    """Lower `function` within a lowering rule. JAX traces again as it lowers, so `x64` covers both.
+
+    An export passes its symbolic sizes and the platform's index to every function, as integers
+    whose width follows that setting. So they are converted, and the caller's functions not reused.
+    """
+    if context.dim_var_values and x64 != jax.enable_x64.value:
+        integer = ir.RankedTensorType.get((), ir.IntegerType.get_signless(64 if x64 else 32))
+        module = context.module_context.replace(lowering_cache={}, cached_primitive_lowerings={})
+        sizes = [stablehlo.convert(integer, x) for x in context.dim_var_values]
+        context = context.replace(module_context=module, dim_var_values=sizes)
+    with jax.enable_x64(x64):
         return mlir.lower_fun(function, multiple_results=True)(context, *operands)
+
+
+def _lowering(context: Any, *operands: Any, function: Flat, types: Any) -> Any:
+    return lowered_with(True, function, context, operands)
 
 
 def _batched(

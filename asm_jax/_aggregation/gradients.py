@@ -55,14 +55,14 @@ def checked_gradients(gradients: PyTree, params: PyTree) -> PyTree:
 
 def shrink(leaves: list[Array], batch_size: int | None) -> Tasks:
     dtype = working_dtype(common_dtype(leaves))
-    fixed, kernel = lax.stop_gradient(leaves), batch_size is None
+    fixed = lax.stop_gradient(leaves)
 
     def by_peaks() -> tuple[Array, Array]:
         peaks = [jnp.max(jnp.abs(x), tuple(range(1, x.ndim)), initial=0) for x in fixed]
         sizes = flushed(jnp.max(jnp.stack([x.astype(dtype) for x in peaks]), 0))
-        return _gram(fixed, dtype, False, Recipe(1 / nonzero(sizes))), sizes
+        return _gram(fixed, dtype, Recipe(1 / nonzero(sizes))), sizes
 
-    plain = _gram(fixed, dtype, kernel)
+    plain = _gram(fixed, dtype)
     # Within this range, products of two squared lengths neither overflow nor vanish.
     lengths, limit = jnp.sqrt(jnp.diagonal(plain)), float(jnp.finfo(dtype).max) ** 0.25
     in_range = jnp.all((lengths < limit) & (lengths > 1 / limit))
@@ -75,7 +75,7 @@ def shrink(leaves: list[Array], batch_size: int | None) -> Tasks:
     # them nearly orthogonal, and a second one, taken after that, loses nothing.
     def sharpened() -> Array:
         mixing, unmixing = _elimination(rows)
-        second = _gram(fixed, dtype, kernel, Recipe(1 / nonzero(sizes), unmixing))
+        second = _gram(fixed, dtype, Recipe(1 / nonzero(sizes), unmixing))
         return matmul(mixing, cholesky(second, batch_size))
 
     apart = jnp.all(jnp.diagonal(rows) ** 2 >= APART**2 * jnp.diagonal(first))
@@ -115,15 +115,13 @@ def _product(leaf: Array) -> Array:
     return lax.dot_general(leaf, leaf, ((axes, axes), ((), ())), "highest", out_sharding=sharding)
 
 
-def _gram(
-    leaves: list[Array], dtype: np.dtype, kernel: bool, recipe: Recipe | None = None
-) -> Array:
+def _gram(leaves: list[Array], dtype: np.dtype, recipe: Recipe | None = None) -> Array:
     def plain(given: tuple[Array, Recipe | None]) -> Array:
         leaf, recipe = given
         return _product(leaf.astype(dtype) if recipe is None else recipe.applied(leaf))
 
     def in_blocks(given: tuple[Array, Recipe | None]) -> Array:
-        return gram_of(given[0].reshape(len(given[0]), -1), dtype, kernel, given[1])
+        return gram_of(given[0].reshape(len(given[0]), -1), dtype, given[1])
 
     def of_leaf(leaf: Array) -> Array:
         given = leaf, recipe

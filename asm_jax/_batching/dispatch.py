@@ -17,6 +17,7 @@ from asm_jax._batching.collect import Batch, collecting
 from asm_jax._batching.devices import mesh_of, of_program, on_automatic_axes
 from asm_jax._batching.schedule import Machine, Pass, Stage, run
 from asm_jax._control import compiled, varying
+from asm_jax._x64 import lowered_with
 
 T = TypeVar("T")
 
@@ -131,12 +132,8 @@ def _deferred(runner: Runner, like: PyTree, x64: bool, batch: Batch) -> PyTree:
 
 
 def _lowering(cpu: bool, context: Any, *arrays: Any, run: Lowered, count: int, x64: bool) -> Any:
-    function = partial(run, cpu, of_program(context))
-    with (
-        jax.enable_x64(x64),
-        for_a_cpu(cpu),
-    ):  # JAX traces again as it lowers, so the setting must cover both.
-        return mlir.lower_fun(function, multiple_results=True)(context, *arrays)
+    with for_a_cpu(cpu):
+        return lowered_with(x64, partial(run, cpu, of_program(context)), context, arrays)
 
 
 @compiled(0, 1, 2)

@@ -21,11 +21,14 @@ from asm_jax._batching.collect import Batch, collecting
 # has been enough to change what XLA does with them.
 SUPPORTED = (0, 10) <= jax.__version_info__ <= (0, 12, 2)
 
+# From this version, a batch of small matrix products outside a kernel is several times as fast.
+FAST_BATCHED_PRODUCTS = jax.__version_info__ >= (0, 12, 2)
+
 # XLA hands reductions of this many elements to a library. No vector in a kernel may be so long.
 LONG = 4096
 
-# From jax 0.12.2, XLA gives a kernel up if two independent operations in one of its loops each touch
-# this many bytes, and dispatches every operation again. So a batch enters its kernel in chunks.
+# From jax 0.12.2, XLA gives a kernel up if two independent operations in one of its loops each
+# touch this many bytes, and dispatches every operation again. So a batch enters it in chunks.
 LARGE = 2**18
 
 
@@ -50,13 +53,14 @@ def one_by_one(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTre
 def _chunk(batch: Batch, one: Callable[[PyTree], PyTree]) -> int:
     """The most problems on whose arrays no operation is `LARGE`, with an eighth to spare.
 
-    One operation may read all the inputs. One that writes an answer in place counts it twice.
+    One operation may read all the inputs, and copy one problem in twice the precision. One that
+    writes an answer in place counts it twice.
     """
     own = [x for x in jax.tree.leaves(batch.problems) if set(x.shape[: batch.rank]) - {1}]
     read = sum(math.prod(x.shape[batch.rank :]) * x.dtype.itemsize for x in own)
     answers = jax.tree.leaves(jax.eval_shape(one, batch.first()))
     written = max(x.size * x.dtype.itemsize for x in answers)
-    return max(1, LARGE * 7 // 8 // max(read, 2 * written))
+    return max(1, LARGE * 7 // 8 // max(read, 2 * written) - 2)
 
 
 def _as_kernel(function: Callable[[PyTree], PyTree], argument: PyTree) -> PyTree:

@@ -84,7 +84,7 @@ def _run_programs(limits: Limits, batch: Batch, machine: Machine) -> Optimum:
             return _Prepared(task, factors)
         task, whitened = _whitened(task, factors)
         rows = whitened.unit_rows()
-        gram = gram_of(rows, rows.dtype, False) if start.gram == "shared" else None
+        gram = gram_of(rows, rows.dtype) if start.gram == "shared" else None
         return _Prepared(task, whitened, gram)
 
     by_crash = Stage(first, traced_once(_crashed, limits, start.layout), prepare)

@@ -5,6 +5,7 @@ A plan is a small value that can be printed and compared. `run.py` carries it ou
 
 from typing import Literal, NamedTuple
 
+from asm_jax._batching import kernel
 from asm_jax._batching.schedule import CPU_CHUNK, Machine, Pass
 from asm_jax._search.tableau import STRIDE, Layout
 
@@ -117,11 +118,18 @@ def for_points(sizes: Sizes, machine: Machine, linear: bool = False) -> Plan:
         first, gram = Pass(True), "shared"
     elif shared:  # A chunk is one hull's queries, so that the kernel never copies the hull.
         first, gram = Pass(True, sharers), "shared"
-    elif m > FEW_VERTICES and (long_rows or m * n > CACHED):
+    elif _repays_batched_gram(m, n):
         first = Pass(True, max(1, CPU_CHUNK // (m * (m + n))))
     else:
         first, gram = Pass(True), "turn" if long_rows else "on demand"
     return Plan(first, Crash(gram, layout, in_span=in_span, float64=float64), fallback)
+
+
+def _repays_batched_gram(m: int, n: int) -> bool:
+    """Whether one product for a chunk makes Gram matrices faster than a kernel makes their rows."""
+    if kernel.FAST_BATCHED_PRODUCTS and m >= FEW_VERTICES // 2 and n >= 2 * m:
+        return True
+    return m > FEW_VERTICES and (n > LONG_ROWS * m or m * n > CACHED)
 
 
 def for_program(sizes: Sizes, equalities: int, machine: Machine) -> Plan:

@@ -85,21 +85,20 @@ def _run_points(limits: Limits, batch: Batch, machine: Machine) -> Answer | Chan
         stage = Stage(first, traced_once(_in_few_slots, limits))
         limits = limits._replace(capacity=max(sizes.slots, min(m, objective.full_face)))
     else:
-        kernel = machine.has_kernel(m) and not start.layout.flush
-        solve = partial(_by_crash, limits, first, start, kernel)
+        solve = partial(_by_crash, limits, first, start)
         solve = partial(_in_float64, solve) if start.float64 else solve
         stage = Stage(Pass(chunk=first.chunk), solve)
     return run(batch, machine, stage, Stage(fallback, traced_once(_finish, limits), _restart))
 
 
-def _by_crash(limits: Limits, how: Pass, start: Crash, kernel: bool, given: Given) -> Attempt:
+def _by_crash(limits: Limits, how: Pass, start: Crash, given: Given) -> Attempt:
     """Products of matrices come before the crash and after it, where they serve a whole chunk."""
     crashed, (objective, hint) = Stage(how, traced_once(_crashed, limits, start)), given
 
     def with_products(objective: Problem | System) -> Attempt:
         rows, query = objective.points, objective.query
         linear = matmul(rows, query) if start.gram == "shared" and query is not None else None
-        return crashed(_Prepared(objective, hint, gram_of(rows, rows.dtype, kernel), linear))
+        return crashed(_Prepared(objective, hint, gram_of(rows, rows.dtype), linear))
 
     if start.gram in ("on demand", "turn"):
         return crashed(_Prepared(objective, hint))
@@ -117,7 +116,7 @@ def _in_float64(solve: Solve, given: Given) -> Attempt:
 def _crashed(limits: Limits, start: Crash, given: _Prepared) -> Attempt:
     objective, hint, gram, linear = given
     if start.gram == "turn":
-        gram = gram_of(objective.points, objective.points.dtype, False)
+        gram = gram_of(objective.points, objective.points.dtype)
     form, rtol = quadratic(objective, gram, linear), limits.rtol
     wrap = one_by_one if start.pivots_in_kernel else lambda pivots: pivots
     fits = objective.factored and objective.factored.fits
