@@ -17,7 +17,7 @@ test-all: $(VENV)/test.installed
 # What a new version of JAX is most likely to break.
 test-jax: $(VENV)/test.installed
 	$(BIN)/python -m pytest -n auto --maxprocesses 8 --dist loadfile tests/quick \
-		$(patsubst %,tests/test_%.py,batches dtypes export stored transformations)
+		$(patsubst %,tests/test_%.py,batches dtypes export kernel stored transformations)
 
 # A short check on exactly the lower bounds in pyproject.toml.
 oldest:

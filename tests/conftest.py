@@ -8,7 +8,6 @@ import pytest
 
 from benchmarks import patches
 
-jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -38,14 +37,25 @@ def dtype(request):
     return request.param
 
 
-@pytest.fixture
-def defaults():
-    """JAX's own settings, as a new user has them."""
-    promotion = jax.numpy_dtype_promotion("standard")
+@pytest.fixture(autouse=True)
+def _x64(request):
+    """Off, as users have it, unless the test's `dtype`, or else its nearest mark, is float64."""
+    marks = [x.name for x in request.node.iter_markers() if x.name in ("float32", "float64")]
+    given = getattr(request.node, "callspec", None)
+    chosen = (given.params if given else {}).get("dtype", marks[0] if marks else "float32")
+    jax.config.update("jax_enable_x64", chosen == "float64")
+    yield
     jax.config.update("jax_enable_x64", False)
-    with promotion, jax.numpy_rank_promotion("allow"):
+
+
+@pytest.fixture
+def defaults(_x64):
+    """Without x64, JAX's own rules of promotion too, so that every setting is a new user's."""
+    with contextlib.ExitStack() as settings:
+        if not jax.enable_x64.value:
+            settings.enter_context(jax.numpy_dtype_promotion("standard"))
+            settings.enter_context(jax.numpy_rank_promotion("allow"))
         yield
-    jax.config.update("jax_enable_x64", True)
 
 
 @pytest.fixture

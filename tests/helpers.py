@@ -50,6 +50,11 @@ def assert_close(actual, expected, tolerance=1e-11):
     jax.tree.map(compare, actual, expected)
 
 
+def assert_near(dtype, actual, expected, in_float64=1e-11):
+    """In float32, to the accuracy that the manual promises."""
+    assert_close(actual, expected, in_float64 if dtype == "float64" else judge.TOLERANCE[dtype])
+
+
 def assert_exact(names, queries, points, solutions, ridges=None, **options):
     wrong = []
     for i, solution in enumerate(solutions):

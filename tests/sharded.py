@@ -16,9 +16,13 @@ from jax.sharding import PartitionSpec as P
 import asm_jax
 from asm_jax._batching import kernel
 from tests import exact, kinds
-from tests.helpers import assert_close, assert_exact, by_nnls, each
+from tests.helpers import assert_exact, assert_near, by_nnls, each
 
 BATCH, M, N = 44, 7, 4
+
+
+def assert_same(actual, expected, *in_float64):
+    assert_near(jnp.result_type(float), actual, expected, *in_float64)
 
 
 def collectives(compiled):
@@ -60,7 +64,7 @@ def check_gradient(function, mesh):
     for shard in shards:
         assert len(shard.data) == BATCH // jax.device_count()
         answers = [exact.project(np.zeros(N), x) for x in points[shard.index]]
-        assert_close(shard.data, np.array([2 * np.outer(w, point) for point, w, _ in answers]))
+        assert_same(shard.data, np.array([2 * np.outer(w, point) for point, w, _ in answers]))
 
 
 def automatic():
@@ -113,7 +117,7 @@ def other_sets():
             gradient = jax.jit(jax.grad(lambda *x, f=function: f(*x).sum(), (0, 1)))
             lowered = gradient.lower(points, jnp.asarray(shared))
             assert [x.sharding.spec[0] for x in lowered.out_info] == ["batch", None]
-            assert_close(lowered.compile()(points, jnp.asarray(shared)), expected, 1e-8)
+            assert_same(lowered.compile()(points, jnp.asarray(shared)), expected, 1e-8)
 
 
 def curved_sets():
@@ -136,7 +140,7 @@ def curved_sets():
         queries = jax.device_put(arrays[0], P("batch"))
         for function in total, mapped:
             gradient = jax.jit(jax.grad(lambda *x, f=function: f(*x).sum(), (0, 1)))
-            assert_close(gradient(queries, jnp.array(0.5)), expected, 1e-7)
+            assert_same(gradient(queries, jnp.array(0.5)), expected, 1e-7)
 
 
 def idle_devices():
@@ -158,7 +162,7 @@ def every_core():
     spread = names["on_every_core"](asm_jax.min_norm_point)
     gradient = jax.jit(jax.grad(lambda x: jnp.sum(spread(x).point ** 2)))(points)
     answers = [exact.project(np.zeros(N), x) for x in points]
-    assert_close(gradient, np.array([2 * np.outer(w, point) for point, w, _ in answers]))
+    assert_same(gradient, np.array([2 * np.outer(w, point) for point, w, _ in answers]))
 
 
 def in_chunks():
@@ -178,12 +182,12 @@ def mesh_not_set():
     points, query = batch()[:8, 0], np.full(N, 3.0)
     point, _, distance = exact.project(query, points)
     for spec in (), ("batch",), (None, "batch"):
-        assert_close(asm_jax.project(query, placed(points, *spec)).point, point)
+        assert_same(asm_jax.project(query, placed(points, *spec)).point, point)
     gradient = jax.jit(jax.grad(lambda q: asm_jax.project(q, points).distance))
-    assert_close(gradient(placed(query, "batch")), (query - point) / distance)
+    assert_same(gradient(placed(query, "batch")), (query - point) / distance)
     tree = asm_jax.optim.projection_convex_hull(placed(query, "batch"), placed(points, "batch"))
     assert tree.sharding.spec == P("batch")
-    assert_close(tree, point)
+    assert_same(tree, point)
 
 
 def sharded_problems():
@@ -191,12 +195,12 @@ def sharded_problems():
     points, query = batch()[:8, 0], np.full(N, 3.0)
     point, weights, distance = exact.project(query, points)
     rows, columns = placed(points, "batch"), placed(points, None, "batch")
-    assert_close(asm_jax.hull_distance(rows, placed(query[None], None, "batch")).distance, distance)
+    assert_same(asm_jax.hull_distance(rows, placed(query[None], None, "batch")).distance, distance)
     gram = placed((points - query) @ (points - query).T, "batch")
-    assert_close(asm_jax.simplex_qp(gram).weights, weights, 1e-7)
-    assert_close(asm_jax.trace(columns - query[None]).solution.point, point - query)
+    assert_same(asm_jax.simplex_qp(gram).weights, weights, 1e-7)
+    assert_same(asm_jax.trace(columns - query[None]).solution.point, point - query)
     cube = asm_jax.project_oracle(placed(query, "batch"), lambda d: -jnp.sign(d))
-    assert_close(cube.point, np.ones(N))
+    assert_same(cube.point, np.ones(N))
 
 
 def constraints():
@@ -207,7 +211,7 @@ def constraints():
     assert solution.point.sharding.spec[0] == "batch"
     assert np.flatnonzero(solution.status).tolist() == [5]
     expected = np.array([exact.project(x, np.eye(N))[0] for x in queries])
-    assert_close(np.asarray(solution.point)[6:], expected[6:])
+    assert_same(np.asarray(solution.point)[6:], expected[6:])
 
 
 def throwing():
@@ -224,7 +228,7 @@ def throwing():
         (jax.jit(solve), lambda x: placed(x, "batch")),
         (jax.jit(jax.vmap(solve)), lambda x: jax.device_put(x, automatic)),
     ):
-        assert_close(function(place(points)), expected)
+        assert_same(function(place(points)), expected)
         with pytest.raises(Exception, match="NONFINITE"):
             jax.block_until_ready(function(place(nonfinite)))
 
@@ -233,7 +237,7 @@ def long_lists_and_rows():
     for shape in (4, 5000, 3), (4, 3, 70_000):
         points = np.random.default_rng(0).standard_normal(shape) + 5
         expected = np.stack([by_nnls(0, x) for x in points])
-        assert_close(asm_jax.min_norm_point(placed(points, "batch")).point, expected)
+        assert_same(asm_jax.min_norm_point(placed(points, "batch")).point, expected)
 
 
 def aggregators():
@@ -247,9 +251,9 @@ def aggregators():
         compiled = jax.jit(aggregator.update).lower(sharded, optax.EmptyState()).compile()
         assert 0 < max(size for _, size in collectives(compiled)) <= 4
         direction = compiled(sharded, optax.EmptyState())[0]["w"]
-        assert_close(direction, np.tile(expected, (400, 1)), 1e-8)
+        assert_same(direction, np.tile(expected, (400, 1)), 1e-8)
     tasks = placed(np.array([[-4.0, 1, 1], [6, 1, 1], [0, 2, 2], [1, 3, 1]]), "batch")
-    assert_close(asm_jax.optim.mgda().update(tasks, optax.EmptyState())[0], np.array([0, 1, 1]))
+    assert_same(asm_jax.optim.mgda().update(tasks, optax.EmptyState())[0], np.array([0, 1, 1]))
 
 
 CHECKS = [automatic, in_chunks, explicit, manual, mesh_not_set, other_sets, sharded_problems]
@@ -257,8 +261,8 @@ CHECKS += [curved_sets]
 CHECKS += [constraints, throwing, long_lists_and_rows, aggregators, idle_devices, every_core]
 
 
-def configure(devices):
-    jax.config.update("jax_enable_x64", True)
+def configure(devices, dtype):
+    jax.config.update("jax_enable_x64", dtype == "float64")
     jax.config.update("jax_num_cpu_devices", devices)
     jax.config.update("jax_disable_most_optimizations", True)
 
@@ -272,7 +276,7 @@ def failure_of(check):
 
 
 if __name__ == "__main__":  # One of two processes.
-    configure(devices=1)
+    configure(1, "float32")
     address, rank = os.environ["COORDINATOR"], int(os.environ["RANK"])
     jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
     assert (jax.process_count(), jax.device_count()) == (2, 2)

@@ -15,6 +15,7 @@ def solved(queries, points):
     return in_batch_of(200, asm_jax.project, queries, points)
 
 
+@pytest.mark.float64
 def test_the_reference_gives_a_closed_form():
     point, weights, distance = exact.project([2.0, 1.0], [[0.0, 0.0], [2.0, 0.0], [0.0, 2.0]])
     assert_close(

@@ -14,9 +14,12 @@ from asm_jax._search import plan
 from tests import exact, judge, kinds
 from tests.helpers import M, N, assert_close, assert_exact, by_nnls, each, finite_difference
 
+pytestmark = pytest.mark.float64
+
 ALL = 10**6
 
 
+@pytest.mark.float32
 @pytest.mark.parametrize(("batch_size", "m", "n"), [(1, M, N), (7, 30, 3), (7, 7, 12), (ALL, M, N)])
 def test_awkward_problems_at_any_batch_size(batch_size, m, n):
     names, queries, points = kinds.sample(0, 2, m, n, "float32")
@@ -48,6 +51,7 @@ def test_shared_hulls_with_a_mask_for_each_query(batch_size, n):
     assert_close(gradient, expected, 1e-9)
 
 
+@pytest.mark.float32
 @pytest.mark.parametrize(("cone", "ridge"), [(False, 0.0), (False, 0.01), (True, 0.0)])
 def test_shared_hulls_of_long_rows_in_their_span(cone, ridge):
     """Plain, flat, sparse, distant and of mixed lengths, with queries on, near and off each."""

@@ -7,6 +7,8 @@ import asm_jax
 from tests import judge
 from tests.helpers import assert_close, each
 
+pytestmark = pytest.mark.float64
+
 
 def test_against_scipy():
     rng = np.random.default_rng(0)

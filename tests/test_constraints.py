@@ -13,6 +13,8 @@ from tests import exact, judge
 from tests.helpers import assert_close, finite_difference
 from tests.stress import programs
 
+pytestmark = pytest.mark.float64
+
 INF = np.inf
 ROWS = np.array([[1.0, 1, 0], [-1, 2, 1], [0, -1, 3], [2, 0, -1]])
 FULL = {
@@ -173,6 +175,7 @@ def test_a_shared_matrix_and_warm_starts(batch_size):
     assert_close((cold.point, nonfinite.point), (expected, expected))
 
 
+@pytest.mark.float32
 def test_soft_rows_that_pull_against_each_other_in_float32():
     """However stiff they are, they meet in the middle, and leave the other direction alone."""
     G, h = np.float32([[3, 4], [-3, -4], [-4, 3]]), np.float32([-5, -5, 20])
@@ -185,6 +188,7 @@ def test_soft_rows_that_pull_against_each_other_in_float32():
         assert_close(solution.point, expected, judge.TOLERANCE["float32"])
 
 
+@pytest.mark.float32
 def test_very_stiff_rows_beside_a_skewed_objective():
     P, q = np.float32([[0.029094, -0.231084], [-0.231084, 1.972906]]), [-0.89048, 7.66608]
     G, h = [[4, -2], [-1, 4], [-3, -2], [-1, 3]], [2, -5, -1, -4]
@@ -205,6 +209,7 @@ def test_a_soft_row_whose_square_overflows(dtype):
     assert_close((value, slope), (10 / 9, np.array([1 / 9, 0])), judge.TOLERANCE[dtype])
 
 
+@pytest.mark.float32
 def test_the_tip_of_a_thin_wedge_stays_put():
     G = np.float32([[-1.7007949, -0.2057292], [1.6865819, 0.2132246]])
 
@@ -215,6 +220,7 @@ def test_the_tip_of_a_thin_wedge_stays_put():
     assert max(np.abs(x).max() for x in slopes) < 1e-4
 
 
+@pytest.mark.float32
 def test_an_empty_set_whose_equalities_fix_coordinates():
     P = np.float32([[47.545, 23.239, -0.692], [23.239, 122.488, -8.821], [-0.692, -8.821, 13.733]])
     G, h = [[-3, 0, 4], [-4, 0, 2], [7, 0, -6], [4, -4, 2]], [-14.5, -4, 12, -11]

@@ -15,6 +15,8 @@ from tests import judge
 from tests.helpers import assert_close, finite_difference
 from tests.stress import contacts
 
+pytestmark = pytest.mark.float64
+
 OPTIMISED = True
 CUBE = np.array(list(itertools.product([-1.0, 1], repeat=3)))
 
@@ -35,6 +37,7 @@ def test_against_the_hull_of_the_differences(shape, n, dtype, batch_size):
     assert sum(x.outcome == "right" for x in verdicts) >= 100
 
 
+@pytest.mark.float32
 @pytest.mark.parametrize(("scale", "batch_size"), [(1e-20, None), (1e20, None), (1, 20)])
 def test_the_least_depth_of_round_meshes_in_any_units(scale, batch_size):
     """They have many local minima that are nearly as shallow."""
@@ -136,6 +139,7 @@ def test_derivatives_in_the_pose(autodiff):
         assert_close(expected, found, 1e-5)
 
 
+@pytest.mark.float32
 def test_derivatives_pass_through_contact_in_float32():
     """A corner crosses a face, whose normal turns with it at every distance."""
     corner = np.float32(CUBE @ Rotation.from_rotvec([0.3, 0.5, 0.1]).as_matrix() / 8)

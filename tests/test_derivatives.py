@@ -9,6 +9,8 @@ import asm_jax
 from tests import kinds
 from tests.helpers import M, N, assert_close, finite_difference, problem
 
+pytestmark = pytest.mark.float64
+
 FORWARD = asm_jax.Solver(autodiff="forward")
 
 
@@ -151,6 +153,7 @@ def test_gradients_on_awkward_input(dtype):
     )
 
 
+@pytest.mark.float32
 @pytest.mark.parametrize("scale", [1e-25, 1e25])
 def test_gradients_follow_the_units_in_float32(scale):
     query, points = problem(dtype="float32")

@@ -12,6 +12,8 @@ import asm_jax
 from asm_jax import Solution, Solver, Status
 from tests.helpers import problem
 
+pytestmark = pytest.mark.float64
+
 
 def solution(status, point):
     return Solution(np.int32(status), np.int32(2), np.float32(0), point, point, np.float32(1.5))

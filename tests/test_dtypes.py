@@ -16,6 +16,7 @@ OPTIMISED = True
 QUERY, POINTS = problem()
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize(
     ("query", "points", "expected"),
     [
@@ -36,6 +37,7 @@ def test_dtypes(query, points, expected):
     assert_close(solution.point, reference.point, 4 * float(jnp.finfo(expected).eps))
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize(
     "held",
     [
@@ -53,6 +55,7 @@ def test_input_as_people_hold_it(held):
     assert_close(solution.point, exact.project(QUERY.astype("float32"), points)[0])
 
 
+@pytest.mark.float64
 def test_a_missing_entry_of_a_table_is_nan():
     table = pd.DataFrame(POINTS).convert_dtypes()
     table.iloc[1, 2] = pd.NA
@@ -64,6 +67,7 @@ def test_an_answer_that_overflows_its_dtype_is_no_success():
     assert solution.status == Status.INACCURATE.value
 
 
+@pytest.mark.float64
 def test_settings_and_hints_do_not_change_the_dtype():
     def solve():
         return asm_jax.min_norm_point(

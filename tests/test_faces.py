@@ -14,6 +14,8 @@ from tests import judge
 from tests.helpers import assert_close, finite_difference
 from tests.stress import faces
 
+pytestmark = pytest.mark.float64
+
 OPTIMISED = True
 
 CUBE = np.array(list(itertools.product([-1.0, 1.0], repeat=3)))
@@ -50,6 +52,7 @@ def test_closed_forms(function, family, n, dtype, batch_size):
     assert [x.outcome for x in verdicts] == ["slope right"] * 20, verdicts
 
 
+@pytest.mark.float32
 def test_a_row_that_one_direction_barely_crosses_is_found():
     """At one of these corners, a single generic direction left the face a row short."""
     verdicts = faces.run("solve_qp", "birkhoff", 200, 20, "float32")
@@ -144,6 +147,7 @@ def test_equalities_as_pairs_of_rows_at_a_zero_query():
     assert_close(both, np.array([np.eye(4) - SPAN, np.linalg.inv(np.eye(4) + 2 * HALF.T @ HALF)]))
 
 
+@pytest.mark.float32
 def test_corners_with_rows_to_spare():
     """A simplex's corner, a square's with a row across it, and coordinates that are fixed at 0."""
     problems = {
@@ -160,6 +164,7 @@ def test_corners_with_rows_to_spare():
     assert_close(jax.jit(jax.vmap(slopes))(problems)["query"], np.zeros((3, 3, 3)), 1e-6)
 
 
+@pytest.mark.float32
 def test_a_solved_sudoku_stays_solved():
     digits, cells = np.eye(4), np.arange(16)
     units = [cells // 4, cells % 4, cells // 8 * 2 + cells % 4 // 2]
@@ -197,6 +202,7 @@ def test_every_kink_around_a_cube_gets_one_of_its_pieces(solve):
     assert_close(slopes, kept[:, None] * np.eye(3))
 
 
+@pytest.mark.float32
 def test_a_gram_matrix_finds_the_faces_of_sparse_images():
     """Some pixels are lit in one image of the face, whose weight the Gram matrix cannot see.
 
@@ -218,6 +224,7 @@ def test_a_gram_matrix_finds_the_faces_of_sparse_images():
     assert_close(jax.jit(jax.vmap(gradient))(queries, points), expected, 1e-2)
 
 
+@pytest.mark.float32
 def test_a_vertex_that_is_nearly_tied_stays_off_the_face():
     """It is within the tolerance for ties, but no other is on the far side of the edge."""
     points = np.float32([[-1, 0, 0], [1, 0, 0], [0, 1, -2e-6], [0, -1, -1]])
@@ -238,6 +245,7 @@ def test_a_face_that_outgrows_the_capacity():
     assert success and np.isnan(slopes).all()
 
 
+@pytest.mark.float32
 def test_very_stiff_rows_share_a_derivative_by_their_penalties():
     def point(h):
         penalty = np.float32([1e14, 3e14])

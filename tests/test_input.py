@@ -9,6 +9,8 @@ import asm_jax
 from asm_jax import Solver, Status
 from tests.helpers import M, N, assert_close, problem
 
+pytestmark = pytest.mark.float64
+
 QUERY, POINTS = problem()
 
 

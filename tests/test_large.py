@@ -10,6 +10,8 @@ from asm_jax import Solver, Status
 from tests import judge, kinds
 from tests.helpers import assert_close, by_nnls
 
+pytestmark = pytest.mark.float64
+
 QUERY = np.array([0.3, -0.2, 0.1, 0.2, -3.0])
 
 
@@ -97,6 +99,7 @@ def test_a_long_crash_keeps_its_way_through_thin_faces():
         assert_close(solution.point, by_nnls(0, points))
 
 
+@pytest.mark.float32
 def test_a_long_crash_finds_a_large_face_under_a_small_ridge(no_fallback):
     for seed in 1, 4, 7:
         rng = np.random.default_rng(seed)
@@ -107,6 +110,7 @@ def test_a_long_crash_finds_a_large_face_under_a_small_ridge(no_fallback):
         assert judge.norm(np.asarray(solution.weights) - expected) < 1e-5 * judge.norm(expected)
 
 
+@pytest.mark.float32
 def test_a_shared_crash_survives_a_tiny_ridge_without_x64(no_fallback, defaults):
     rng = np.random.default_rng(0)
     queries, points = (np.float32(rng.standard_normal((x, 24))) for x in (4, 300))

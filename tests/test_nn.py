@@ -15,6 +15,7 @@ from tests.helpers import M, N, assert_close, problem
 KEY = jax.random.key(0)
 
 
+@pytest.mark.float64
 def test_layers_in_a_sequence():
     _, points = problem()
     model = eqx.nn.Sequential([MinNormPool(), HullProjection(N, M, key=KEY)])
@@ -62,6 +63,7 @@ def test_a_logit_that_fits_float16_survives_a_square_that_does_not():
     assert (value, gradient.tolist(), value.dtype) == (-900, [-6, 0], "float16")
 
 
+@pytest.mark.float64
 def test_a_class_without_examples():
     query, hulls = problem()[0], np.array([problem(seed)[1] for seed in range(3)])
     hulls[1], mask = np.nan, np.repeat([[True], [False], [True]], M, 1)
@@ -82,6 +84,7 @@ def test_a_class_without_examples():
     assert not of_hulls[1].any()
 
 
+@pytest.mark.float64
 def test_only_an_array_ridge_is_learned():
     assert jax.tree.leaves(MinNormPool(ridge=0.5)) == []
     # The weights are (½ + t, ½ − t) with t = 2 / (2 + ridge), so the point is 2 − 2t.
@@ -108,6 +111,7 @@ def test_a_saved_checkpoint_opens_and_is_written_alike(defaults, tmp_path):
     assert (tmp_path / "again.eqx").read_bytes() == saved.read_bytes()
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize(
     ("call", "message"),
     [

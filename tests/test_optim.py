@@ -10,6 +10,8 @@ from tests import exact, judge, kinds
 from tests.helpers import assert_close, finite_difference
 from tests.stress import aggregators
 
+pytestmark = pytest.mark.float64
+
 EXAMPLE = np.array([[-4.0, 1, 1], [6, 1, 1]])
 
 
@@ -130,6 +132,7 @@ def test_the_example_from_torchjd_and_nan(name, expected):
         assert state[1].notfinite_count == 1
 
 
+@pytest.mark.float32
 @pytest.mark.parametrize(("name", "factor"), [("mgda", 1), ("cagrad", 1.5), ("upgrad", 1)])
 def test_one_task_with_mixed_dtypes(name, factor):
     gradients = [
@@ -142,6 +145,7 @@ def test_one_task_with_mixed_dtypes(name, factor):
     assert_close(result, [factor * x[0].astype(float) for x in gradients], 1e-6)
 
 
+@pytest.mark.float32
 def test_a_long_leaf_is_never_copied():
     gradients = np.tile(EXAMPLE, 10**6).astype("float32")
     compiled = jax.jit(lambda g: direction(optim.mgda(), g)).lower(gradients).compile()
@@ -237,6 +241,7 @@ def test_upgrad_stays_at_zero_where_opposite_gradients_fill_the_space():
     assert not jax.jacrev(lambda g: direction(optim.upgrad(), g))(gradients).any()
 
 
+@pytest.mark.float32
 def test_cagrad_with_a_task_that_is_nearly_solved():
     aggregator = optim.cagrad()
     actual = direction(aggregator, padded([[-2e-22, 0], [0, 2]], "float32"))["a"][0]
@@ -263,6 +268,7 @@ def test_cagrad_reports_a_failure_in_any_of_its_solves():
         direction(aggregator, gradients).block_until_ready()
 
 
+@pytest.mark.float32
 def test_one_cagrad_serves_with_and_without_x64(defaults):
     aggregator = optim.cagrad(np.float64(0.5))
     update = jax.jit(lambda g: direction(aggregator, g))
@@ -278,6 +284,7 @@ def test_a_gradient_without_tasks_is_refused(name):
         AGGREGATORS[name][0].update(params, optax.EmptyState(), params)
 
 
+@pytest.mark.float32
 def test_composition(defaults):
     aggregator = optax.inject_hyperparams(optim.cagrad)(c=lambda step: 0.5 * step)
     optimiser = optax.chain(aggregator, optax.MultiSteps(optax.sgd(1.0), 2))

@@ -14,6 +14,8 @@ from asm_jax import Status
 from tests import exact, judge
 from tests.helpers import assert_close, finite_difference, problem
 
+pytestmark = pytest.mark.float64
+
 
 class Permutahedron(eqx.Module):
     values: jax.Array  # In falling order.

@@ -10,6 +10,8 @@ from asm_jax import Status
 from tests import exact, judge, kinds
 from tests.helpers import assert_close, each, finite_difference
 
+pytestmark = pytest.mark.float64
+
 CUBE = np.array(list(itertools.product([0.0, 1.0], repeat=3)))
 
 

@@ -13,6 +13,8 @@ from tests import judge
 from tests.helpers import SINGULAR, assert_close, finite_difference
 from tests.stress import applications, programs
 
+pytestmark = pytest.mark.float64
+
 OPTIMISED = True
 INF = np.inf
 
@@ -130,6 +132,7 @@ def test_redundant_equalities_in_any_order(dtype):
     assert_close(solution.point, mean, 1e3 * judge.TOLERANCE[dtype])
 
 
+@pytest.mark.float32
 def test_a_heavy_slack_variable():
     P, q = np.diag(np.float32([1, 1, 1e7])), [-1, 0, 0]
     solution = asm_jax.solve_qp(P, q, [1, 0, -1], 0.25, [1, 1, 0], 1)
@@ -137,6 +140,7 @@ def test_a_heavy_slack_variable():
     assert_close(solution.point / np.float32([0.25, 0.75, 1.5e-7]), np.ones(3), 1e-5)
 
 
+@pytest.mark.float32
 def test_a_weak_row_moves_the_point_beside_a_stiff_one():
     """Its multiplier is below the rounding error of the other coordinate's gradient."""
     data = {
@@ -165,6 +169,7 @@ def test_large_multipliers_leave_no_input_short():
         assert_close(solution.point, expected, judge.TOLERANCE["float32"])
 
 
+@pytest.mark.float32
 def test_a_search_for_a_ray_never_outgrows_its_basis():
     """Its rows are so badly scaled that rounding makes a fifth in four dimensions look new."""
     rng = np.random.default_rng([0, 8, 4])
@@ -175,6 +180,7 @@ def test_a_search_for_a_ray_never_outgrows_its_basis():
         assert programs.Case(data, "float32").judge(solution) == ("right", "")
 
 
+@pytest.mark.float32
 def test_a_stale_start_reaches_an_answer_at_the_origin():
     """All the rows pass through it and q is 0, so no term of any test has a scale of its own."""
     rng = np.random.default_rng([0, 8, 4])
@@ -210,6 +216,7 @@ def test_least_snap_for_any_duration(dtype):
     assert error <= np.linalg.cond(P[2, 4:, 4:]) * np.finfo(dtype).eps
 
 
+@pytest.mark.float32
 @pytest.mark.parametrize("family", applications.FAMILIES)
 def test_applications_in_float32(family):
     verdicts = applications.run(family, 100, 6, "float32")

@@ -1,6 +1,7 @@
 """What must not change the answer."""
 
 import numpy as np
+import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
@@ -8,6 +9,8 @@ from hypothesis.extra.numpy import arrays
 import asm_jax
 from tests import kinds
 from tests.helpers import M, N, assert_close
+
+pytestmark = pytest.mark.float64
 
 settings.register_profile(
     "seeded",

@@ -7,6 +7,8 @@ import scipy.sparse
 
 from tests import public
 
+pytestmark = pytest.mark.float64
+
 # Minimise −x − 2y with x + y ≤ 2, x − y = 0.5 and 0 ≤ x: the point is (1.25, 0.75).
 PLAIN = {
     "q": [-1.0, -2],

@@ -3,11 +3,14 @@ import itertools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import asm_jax
 from asm_jax import Status
 from tests import exact, judge, kinds
 from tests.helpers import assert_close, each, finite_difference, in_batch_of, problem
+
+pytestmark = pytest.mark.float64
 
 
 def solved(grams, linears):
@@ -123,6 +126,7 @@ def test_an_infinite_cost_drops_its_row():
     assert_close(gradient, np.array([0.5 - 0.75, -0.5 - 0.25, 0, 0]))
 
 
+@pytest.mark.float32
 def test_a_singular_matrix_is_judged_by_its_own_rounding():
     points = np.random.default_rng(0).standard_normal((40, 7, 3)) + 1
     solutions = asm_jax.simplex_qp((points @ points.mT).astype(jnp.bfloat16))
@@ -162,6 +166,7 @@ def test_a_shared_matrix_need_only_be_definite_on_each_problems_own_rows():
     assert_close(solution.weights[1], np.array([0.75, 0.25, 0]))
 
 
+@pytest.mark.float32
 def test_partial_pricing_checks_the_factor_too():
     """The minimum is −49, but the matrix is indefinite, so no status may claim an answer."""
     diagonal, linear = np.zeros(4096, "float32"), np.full(4096, 2, "float32")

@@ -11,6 +11,8 @@ from tests import curved, kinds
 from tests.helpers import assert_close
 from tests.stress import curves
 
+pytestmark = pytest.mark.float64
+
 
 @pytest.mark.parametrize(
     ("pair", "dtype"), [("cylinder-cylinder", "float32"), ("cone-ellipsoid", "float64")]
@@ -89,6 +91,7 @@ def test_a_ball_in_a_box_and_the_hessian_of_their_distance():
     assert_close(all_orders(ours), all_orders(exact), 1e-7)
 
 
+@pytest.mark.float32
 def test_concentric_and_coaxial_shapes_get_a_unit_normal_and_a_finite_gradient():
     def solve(x):
         a = sets.MinkowskiSum(

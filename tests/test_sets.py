@@ -15,6 +15,8 @@ from tests import curved
 from tests.helpers import assert_close
 from tests.stress import curves
 
+pytestmark = pytest.mark.float64
+
 
 @pytest.mark.parametrize(
     ("family", "n", "dtype"),
@@ -33,6 +35,7 @@ def test_points_and_derivatives_match_closed_forms(family, n, dtype):
     assert collections.Counter(x.outcome for x in verdicts)["right"] >= 57
 
 
+@pytest.mark.float32
 def test_derivatives_beside_the_rim_of_a_cylinder_are_right_or_refused():
     verdicts = curves.projections("cylinder", 3, 300, "float32", rim=True)
     assert [x[:3] for x in verdicts if x.outcome.endswith("wrong")] == []
@@ -53,6 +56,7 @@ ABOVE_A_RIM = """
 """
 
 
+@pytest.mark.float32
 def test_queries_above_the_rim_of_a_flat_ellipse():
     data = np.array(ABOVE_A_RIM.split(), "float32").reshape(-1, 4, 3)
 
@@ -217,6 +221,7 @@ def test_bad_arguments_are_refused(make, message):
         make()
 
 
+@pytest.mark.float32
 def test_a_batch_of_sets_is_a_module_to_map_over_and_to_train():
     balls = sets.Ball(np.zeros((2, 2), "float32"), [1, 2])
     query = np.array([3, 4], "float32")

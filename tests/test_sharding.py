@@ -26,10 +26,12 @@ def exit_codes(*processes):
             process.kill()
 
 
-@pytest.fixture(scope="module")
-def four_devices():
-    """One process for all the checks, which then share their traces."""
-    with multiprocessing.get_context("spawn").Pool(1, sharded.configure, (4,)) as pool:
+@pytest.fixture(scope="module", params=["float32", "float64"])
+def four_devices(request):
+    """One process for each dtype, whose checks then share their traces."""
+    with multiprocessing.get_context("spawn").Pool(
+        1, sharded.configure, (4, request.param)
+    ) as pool:
         yield pool
 
 

@@ -13,6 +13,8 @@ from asm_jax import Status
 from tests.helpers import SINGULAR, assert_close, finite_difference
 from tests.stress import models, programs
 
+pytestmark = pytest.mark.float64
+
 OPTIMISED = True
 INF = np.inf
 TOLERANCE = {"float32": 1e-2, "float64": 1e-6}  # Of a Jacobian, over its largest entry.

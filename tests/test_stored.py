@@ -17,6 +17,8 @@ import asm_jax
 from asm_jax import Status, sets
 from tests.helpers import assert_close
 
+pytestmark = pytest.mark.float64
+
 FOLDER = Path(__file__).parent / "checkpoints"
 TRIANGLE, QUERY = np.array([[0.0, 0], [2, 0], [0, 2]]), np.array([2.0, 1])
 ROWS = {"G": [[1.0, 1]], "h": [1.0], "ub": 0.75}

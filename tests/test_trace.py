@@ -8,6 +8,8 @@ import asm_jax
 from tests import exact, kinds
 from tests.helpers import assert_close
 
+pytestmark = pytest.mark.float64
+
 
 def affine_weights(rows):
     edges = np.linalg.lstsq((rows[1:] - rows[0]).T, -rows[0], rcond=None)[0]

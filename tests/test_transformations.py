@@ -13,12 +13,15 @@ from jaxtyping import jaxtyped
 
 import asm_jax
 from tests import exact
-from tests.helpers import M, N, assert_close, problem
+from tests.helpers import M, N, assert_close, assert_near, problem
 
-QUERY, POINTS = problem()
+pytestmark = pytest.mark.usefixtures("defaults")
+
+# Float32 holds these exactly, so both dtypes solve the same problem.
+QUERY, POINTS = (x.astype(float) for x in problem(dtype="float32"))
 
 
-def test_leading_axes_broadcast_like_nested_vmap():
+def test_leading_axes_broadcast_like_nested_vmap(dtype):
     rng = np.random.default_rng(0)
     queries, hulls = rng.standard_normal((3, 1, N)), rng.standard_normal((2, 12, N))
     mask = rng.random((3, 2, 12)) < 0.7
@@ -26,16 +29,18 @@ def test_leading_axes_broadcast_like_nested_vmap():
         [exact.project(q[0], x[k])[0] for x, k in zip(hulls, row, strict=True)]
         for q, row in zip(queries, mask, strict=True)
     ]
-    assert_close(asm_jax.project(queries, hulls, mask=mask).point, np.array(expected))
+    assert_near(dtype, asm_jax.project(queries, hulls, mask=mask).point, np.array(expected))
 
     def one(query, points, mask):
         return asm_jax.project(query, points, mask=mask).point
 
     nested = jax.vmap(jax.vmap(one, (0, None, 0)), (None, 2, 1), out_axes=1)
-    assert_close(jax.jit(nested)(queries[:, 0], hulls.transpose(1, 2, 0), mask), np.array(expected))
+    assert_near(
+        dtype, jax.jit(nested)(queries[:, 0], hulls.transpose(1, 2, 0), mask), np.array(expected)
+    )
 
 
-def test_vmap_takes_the_tuned_path():
+def test_vmap_takes_the_tuned_path(dtype):
     def loops(function):
         text = jax.jit(function).lower(np.zeros((3, 2, M, N))).as_text()
         return re.findall(r"stablehlo\.while\(.*\) : (.*)", text)
@@ -44,7 +49,7 @@ def test_vmap_takes_the_tuned_path():
 
 
 @pytest.mark.parametrize("m", [M, 30])
-def test_constants_and_repeated_arguments(m):
+def test_constants_and_repeated_arguments(m, dtype):
     """XLA moves such inputs into a call, which must not leave a kernel with an unused one."""
     query, points = problem(0, m)
 
@@ -58,15 +63,15 @@ def test_constants_and_repeated_arguments(m):
         )
 
     expected = exact.project(query, points)[0]
-    assert_close(solve(np.stack([query, query])), (expected, np.stack([expected] * 2), 0.0))
+    assert_near(dtype, solve(np.stack([query, query])), (expected, np.stack([expected] * 2), 0.0))
 
 
-def test_an_empty_batch():
+def test_an_empty_batch(dtype):
     solution = asm_jax.project(np.zeros((0, N)), POINTS)
     assert (solution.point.shape, solution.status.shape) == ((0, N), (0,))
 
 
-def test_scan_with_a_warm_start():
+def test_scan_with_a_warm_start(dtype):
     _, points = problem(0, 40, 20)
     queries = 1e-4 * np.random.default_rng(0).standard_normal((6, 20))
 
@@ -75,11 +80,11 @@ def test_scan_with_a_warm_start():
         return solution.weights, solution
 
     _, warm = jax.lax.scan(step, np.zeros(40), queries)
-    assert_close(warm.point, asm_jax.project(queries, points).point)
+    assert_near(dtype, warm.point, asm_jax.project(queries, points).point)
     assert 3 * warm.steps[1:].max() <= warm.steps[0]
 
 
-def test_one_compilation_for_each_shape(caplog):
+def test_one_compilation_for_each_shape(caplog, dtype):
     points = problem(0, 3, 2)[1]
     asm_jax.min_norm_point(points, ridge=0.1)
     with jax.log_compiles():
@@ -89,7 +94,7 @@ def test_one_compilation_for_each_shape(caplog):
         assert caplog.text.count("Compiling") == 1
 
 
-def test_clean_input_makes_no_nan():
+def test_clean_input_makes_no_nan(dtype):
     def loss(points):
         solution = asm_jax.project(QUERY, points, mask=np.arange(M) > 0)
         return solution.distance + solution.point.sum()
@@ -107,7 +112,7 @@ def test_clean_input_makes_no_nan():
         lambda query: asm_jax.project_polyhedron(query, POINTS, -np.ones(M)),
     ],
 )
-def test_hunting_a_nan_finds_none_and_compiles_once(solve, caplog):
+def test_hunting_a_nan_finds_none_and_compiles_once(solve, caplog, dtype):
     hunt = jax.vmap(jax.value_and_grad(lambda query: solve(query).point.sum()))
     queries = np.stack([QUERY, -QUERY])
     with jax.debug_nans(), jax.disable_jit():
@@ -118,7 +123,7 @@ def test_hunting_a_nan_finds_none_and_compiles_once(solve, caplog):
     assert_close(first, second, 0)
 
 
-def test_checkify_of_a_batch():
+def test_checkify_of_a_batch(dtype):
     def distances(points):
         oracle = asm_jax.project_oracle(np.zeros(N), lambda d: points[jnp.argmin(points @ d)])
         return oracle.distance, asm_jax.trace(points).solution.distance
@@ -126,10 +131,10 @@ def test_checkify_of_a_batch():
     batch = np.stack([POINTS, POINTS + 1])
     error, found = checkify.checkify(jax.vmap(distances), checkify.all_checks)(batch)
     assert error.get() is None
-    assert_close(found, (np.array([exact.project(np.zeros(N), x)[2] for x in batch]),) * 2)
+    assert_near(dtype, found, (np.array([exact.project(np.zeros(N), x)[2] for x in batch]),) * 2)
 
 
-def test_results_have_their_annotated_shapes():
+def test_results_have_their_annotated_shapes(dtype):
     def results(points):
         return (
             asm_jax.project(QUERY, points),

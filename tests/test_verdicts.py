@@ -131,6 +131,7 @@ def test_a_long_chain_is_never_proved_empty(dtype):
     assert set(statuses) <= {Status.SUCCESS, Status.INACCURATE} and statuses[0] == Status.SUCCESS
 
 
+@pytest.mark.float64
 def test_an_answer_beyond_the_dtype_is_refused():
     problem = {"q": [1], "G": [[-1e-30]], "h": [-1e30]}
     assert solved("float32", problem)[0][0].status == Status.INACCURATE
@@ -166,6 +167,7 @@ def test_power_flows_that_are_nearly_singular(free):
     assert {outcome for outcome, _ in verdicts} == {"right", "empty"}
 
 
+@pytest.mark.float64
 def test_padding_changes_no_outcome():
     rng = np.random.default_rng(0)
     problems = [models.lasso(models.Draws(rng), 40) for _ in range(600)]

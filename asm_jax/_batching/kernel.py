@@ -16,10 +16,15 @@ from jaxtyping import PyTree
 from asm_jax._batching.chunks import in_chunks
 from asm_jax._batching.collect import Batch, collecting
 
+
+def is_tested(version: tuple[int, ...]) -> bool:
+    """To the patch, since one such release has been enough to change what XLA does here."""
+    return (0, 10) <= version <= (0, 12, 2)
+
+
 # Neither the attribute nor the form of a jaxpr is a documented interface. So they are used, and
-# their modules imported, only up to the newest version that they were tested on. One patch release
-# has been enough to change what XLA does with them.
-SUPPORTED = (0, 10) <= jax.__version_info__ <= (0, 12, 2)
+# their modules imported, only with the versions that they were tested on.
+SUPPORTED = is_tested(jax.__version_info__)
 
 # From this version, a batch of small matrix products outside a kernel is several times as fast.
 FAST_BATCHED_PRODUCTS = jax.__version_info__ >= (0, 12, 2)

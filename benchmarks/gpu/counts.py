@@ -7,10 +7,8 @@ under JAX's profiler, gives how often each body runs. Their loops are matched by
 import collections
 import contextlib
 import re
-import tempfile
 import traceback
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -19,6 +17,7 @@ import jax
 from benchmarks import patches
 from benchmarks.gpu import h100
 from benchmarks.gpu.calls import Call
+from benchmarks.operations import dispatched
 
 LAUNCH = re.compile(r" (?:fusion|custom-call|copy|sort)\(")
 
@@ -102,17 +101,8 @@ def _passes(call: Call) -> dict[str, float]:
     """How often each body runs on the CPU. Where several have one name, it is their mean."""
     # The CPU would merge its smallest loops into one operation, which the profiler cannot see into.
     settings = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
-    program, options = (
-        jax.jit(call.function).lower(*call.arrays).compile(settings),
-        jax.profiler.ProfileOptions(),
-    )
-    options.python_tracer_level = 0
-    with tempfile.TemporaryDirectory() as folder:
-        with jax.profiler.trace(folder, profiler_options=options):
-            jax.block_until_ready(program(*call.arrays))
-        data = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
-        lines = (line for plane in data.planes for line in plane.lines)
-        runs = collections.Counter(event.name for line in lines for event in line.events)
+    program = jax.jit(call.function).lower(*call.arrays).compile(settings)
+    runs = dispatched(program, *call.arrays)
     text, found = program.as_text(), collections.defaultdict(list)
     bodies = _bodies(text)
     for name, inner in (x for line in text.splitlines() for x in _branches(line)):

@@ -11,6 +11,8 @@ from asm_jax import Status, nn, optim, sets
 from tests import judge
 from tests.helpers import assert_close
 
+pytestmark = pytest.mark.float64
+
 TRIANGLE, QUERY = np.array([[0.0, 0], [2, 0], [0, 2]]), np.array([2.0, 1])
 NEAREST, WEIGHTS = np.array([1.5, 0.5]), np.array([0, 0.75, 0.25])
 TASKS = np.array([[-4.0, 1, 1], [6, 1, 1]])

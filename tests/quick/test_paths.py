@@ -12,6 +12,8 @@ from asm_jax._batching.schedule import Machine, Pass
 from asm_jax._search import plan
 from tests.helpers import assert_close, by_nnls
 
+pytestmark = pytest.mark.float64
+
 ATTRIBUTE = "xla_cpu_small_call"
 FEWSHOT, DIGITS = plan.Sizes(16, 64, 16, 1024), plan.Sizes(100, 64, 65, 7970, sharers=797)
 with_kernel = pytest.mark.skipif(not kernel.SUPPORTED, reason="This version of JAX has no kernel.")
@@ -87,6 +89,7 @@ def test_a_kernel_refuses_what_would_abort(function):
         jax.eval_shape(kernel.one_by_one(function), np.eye(3))
 
 
+@pytest.mark.float32
 def test_the_crash_succeeds_on_ordinary_data(no_fallback):
     rng = np.random.default_rng(0)
     points = rng.standard_normal((200, 16, 32)) + 0.3 * rng.standard_normal((200, 1, 32))
