@@ -141,3 +141,24 @@ def test_a_ball_exactly_above_a_rim():
     found = jax.vmap(solve)(turns, rng.uniform(0.5, 1.5, 20))
     assert found.success.all()
     assert_close(found.point_a, turns[:, :, 0])
+
+
+def test_a_can_on_another_never_gets_a_depth_from_the_far_side(dtype):
+    """A tilt moves the upper can's lowest point by no more than the tilt times its radius."""
+    rng, count = np.random.default_rng(0), 200
+    gaps, tilts = rng.choice([0.5, 0.1, 0.01, -0.01, -0.1], count), 10 ** rng.uniform(-9, -2, count)
+    shifts, turns = rng.choice([0, 0.5, 1, 1.1], count), rng.uniform(0, 7, count)
+    gaps[:4], shifts[:4] = [0.1, 0.1, -0.01, 0.5], [1, 1, 1, 1.1]
+    tilts[:4], turns[:4] = [2**0.5 * 1e-3, 2**0.5 * 1e-6, 1e-4, 1e-4], [np.pi / 4, np.pi / 4, 0, 0]
+    starts = np.column_stack([shifts, 0 * shifts, 1 + gaps])
+    ends = starts + np.column_stack([tilts * np.cos(turns), tilts * np.sin(turns), 1 + 0 * tilts])
+
+    def contact(start, end):
+        below = sets.Cylinder([0, 0, 0], [0, 0, 1], 1)
+        return asm_jax.signed_distance(below, sets.Cylinder(start, end, 1))
+
+    found = jax.vmap(contact)(starts.astype(dtype), ends.astype(dtype))
+    distances, solved = np.asarray(found.distance), np.asarray(found.success)
+    assert np.all(np.abs(distances - gaps) <= tilts + np.where(solved, 1e-5, 1e-3))
+    assert_close(distances[:4], np.array([0.099586, 0.0999996, -0.01, 0.50001]), 1e-5)
+    assert solved.mean() > 0.5

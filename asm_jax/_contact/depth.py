@@ -33,8 +33,19 @@ CLEARANCE = 4
 MISALIGNMENT = 256
 
 
+class _Bound(NamedTuple):
+    """The least depth along any direction so far. The answer cannot exceed it."""
+
+    direction: Vector
+    depth: Scalar
+
+    def lowered(self, direction: Vector, depth: Scalar) -> "_Bound":
+        return select(depth < self.depth, _Bound(direction, depth), self)
+
+
 class _Search(NamedTuple):
     best: Contact
+    bound: _Bound
     direction: Vector
     depth: Scalar  # Along that.
     start: Mixture
@@ -87,11 +98,13 @@ def deepened(
     edges: int,
     examine: Examine,
     resolution: float = 0.0,
+    rounding: Scalar | float = 0.0,
 ) -> Contact:
     """The least depth that is found. If none passes the check, the status is `INACCURATE`.
 
     In the plane, the polygon of a start has up to so many `edges`. Starts that could lessen the
-    depth only by the share `resolution` are not tried.
+    depth only by the share `resolution` are not tried. A local minimum is no success if it exceeds
+    a depth that was seen by more than that share, and than the `rounding` of the source's vertices.
     """
     unit, n, eps = source.frame.unit, len(first.normal), tolerance.eps(first.normal)
     offset, width = source.frame.target[1:] * unit, source.frame.lift * unit
@@ -100,6 +113,9 @@ def deepened(
 
     def support(direction: Vector) -> Vector:
         return source.offset_of(source.furthest(direction)) - offset
+
+    def depth_along(direction: Vector) -> Scalar:
+        return dot(support(direction), direction)
 
     samples, depths, floors = starts.proposed(
         support, n, edges, noise, resolution, wanted, limits.at_once
@@ -113,20 +129,22 @@ def deepened(
         candidates = search.untried & (floors < least * (1 - resolution) - noise) & (least > noise)
         index, zero = argmax(jnp.where(candidates, -depths, -jnp.inf)), 0 * search.rounds
         direction = take(samples, index)
+        depth, running = depth_along(direction), jnp.any(candidates) & (search.starts < STARTS)
         fresh = search._replace(
+            bound=search.bound.lowered(direction, jnp.where(running, depth, jnp.inf)),
             direction=direction,
-            depth=dot(support(direction), direction),
+            depth=depth,
             start=search.start._replace(weights=0 * search.start.weights),
             untried=search.untried & (positions(depths) != index),
             starts=search.starts + 1,
             rounds=zero,
             stalls=zero,
-            running=jnp.any(candidates) & (search.starts < STARTS),
+            running=running,
         )
         return select(wanted, fresh, search)
 
     def descend(search: _Search) -> _Search:
-        best, direction, depth, start, *_, rounds, stalls, running = search
+        best, bound, direction, depth, start, *_, rounds, stalls, running = search
         shift = depth + jnp.maximum(depth / 16, CLEARANCE * tolerance.half_digits(unit) * unit)
         allowed = jnp.minimum(8 * (1 + stalls) ** 2, MISALIGNMENT).astype(depth.dtype) * eps * unit
 
@@ -136,7 +154,7 @@ def deepened(
         nearest = pairs.nearest(moved, start, limits)
         mixture, normal, outside = nearest.basis, nearest.normal, nearest.distance > 0
         steps = best.steps + nearest.steps
-        nearest = nearest._replace(distance=-dot(support(normal), normal))
+        nearest = nearest._replace(distance=-depth_along(normal))
 
         # A stationary point that is no minimum is left behind by a nudge.
         fixed = shift * norm(normal - direction) <= allowed
@@ -148,12 +166,13 @@ def deepened(
         nudged = normal + jnp.where(fixed, hashed(n, rounds, normal) / 16, 0)
         nudged /= nonzero(norm(nudged))
         # The nudge may deepen it by as much as the hulls are wide.
-        bound = lesser + jnp.where(fixed, norm(nudged - normal) * 2 * n**0.5 * unit, 0)
+        ceiling = lesser + jnp.where(fixed, norm(nudged - normal) * 2 * n**0.5 * unit, 0)
         stalls += (lesser >= depth).astype(jnp.int32)
         after = search._replace(
             best=best,
+            bound=bound.lowered(normal, jnp.where(outside, lesser, jnp.inf)),
             direction=nudged,
-            depth=bound,
+            depth=ceiling,
             start=mixture,
             rounds=rounds + 1,
             stalls=stalls,
@@ -165,5 +184,11 @@ def deepened(
     normal = jnp.where(first.distance > 0, first.normal, axis)
     best = first._replace(normal=normal, status=demoted(first.status, ~wanted))
     untried = jnp.ones(len(samples), bool)
-    search = _Search(best, normal, first.distance, first.basis, untried, zero, zero, zero, wanted)
-    return repeat(lambda x: anywhere(x.running), descend, next_start(search, wanted), source).best
+    start = _Bound(normal, depth_along(normal)), normal, first.distance, first.basis
+    search = next_start(_Search(best, *start, untried, zero, zero, zero, wanted), wanted)
+    best, bound, *_ = repeat(lambda x: anywhere(x.running), descend, search, source)
+    allowed = resolution * jnp.abs(bound.depth) + noise + rounding
+    refused = best._replace(
+        normal=bound.direction, distance=-bound.depth, status=jnp.int32(Status.INACCURATE)
+    )
+    return select(wanted & (-best.distance > bound.depth + allowed), refused, best)

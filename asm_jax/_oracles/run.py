@@ -132,14 +132,17 @@ def _depth_along(source: Supports, normal: Vector) -> Scalar:
 
 
 def _if_apart(limits: Limits, given: Given) -> Attempt:
-    contact = _nearest(limits, given)
-    return Attempt(contact, ~depth.is_needed(contact))
+    """A direction that separates the sets rules a depth out, even if the answer was refused."""
+    contact, source = _nearest(limits, given), supports(*given[:2])
+    separated = _depth_along(source, contact.normal) < -tolerance.ACCEPTED * source.noise
+    return Attempt(contact, ~depth.is_needed(contact) | (separated & ~contact.meeting))
 
 
 def _deepened(limits: Limits, unfinished: tuple[Given, Contact]) -> Contact:
     (sets, like, _), first = unfinished
     source = supports(sets, like)
-    return depth.deepened(source, first, limits, EDGES, partial(_examined, source), RESOLUTION)
+    examine, rounding = partial(_examined, source), tolerance.ACCEPTED * source.noise
+    return depth.deepened(source, first, limits, EDGES, examine, RESOLUTION, rounding)
 
 
 def _examined(
