@@ -31,7 +31,11 @@ INFINITE = 9e19  # The Maros–Mészáros files write 1e20 for a missing limit.
 def programs(path, trusted):
     """Each one's name, and its arrays under the names of `solve_qp`."""
     if path.suffix == ".mat":
-        arrays = {k: v for k, v in scipy.io.loadmat(path).items() if not k.startswith("__")}
+        arrays = {
+            k: v
+            for k, v in scipy.io.loadmat(path, spmatrix=False).items()
+            if not k.startswith("__")
+        }
     else:
         arrays = dict(np.load(path, allow_pickle=trusted))
     groups = collections.defaultdict(dict)

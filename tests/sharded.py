@@ -22,7 +22,7 @@ BATCH, M, N = 44, 7, 4
 
 
 def assert_same(actual, expected, *in_float64):
-    assert_near(jnp.result_type(float), actual, expected, *in_float64)
+    assert_near(jnp.result_type(float).name, actual, expected, *in_float64)
 
 
 def collectives(compiled):

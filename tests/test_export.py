@@ -67,10 +67,11 @@ def test_a_batch_size_that_holds_the_batch_gives_the_accelerators_program(shape,
         lowered = re.sub(r"precision = \[\w+, \w+\]", "", lowered)  # It is all one to a CPU.
         # JAX has its own `cumsum` for each platform, which also moves the functions' numbers.
         lowered = re.sub(r"(?s)  func.func private @cumsum.*?\n  }\n", "", lowered)
-        return re.sub(r"(@\w+?)_\d+\b", r"\1", lowered)
+        lowered = re.sub(r"(@\w+?)_\d+\b", r"\1", lowered)
+        return set(re.findall(r"(?s)  func\.func .*?\n  }\n", lowered))  # A helper may repeat.
 
-    assert text("cpu", 300) == text("cuda", None)
-    assert MARK not in text("cpu", 300) + text("cpu", 7)
+    assert text("cpu", 300) == text("cuda", None) != set()
+    assert MARK not in "".join(text("cpu", 300) | text("cpu", 7))
 
 
 def interpreted(function, x):

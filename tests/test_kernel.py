@@ -98,5 +98,5 @@ def test_xla_folds_no_product_of_a_frozen_matrix(solve):
     rows = jnp.asarray(RNG.standard_normal((41, 23)), "float32")
     function = jax.jit(jax.vmap(lambda query: solve(query, rows)))
     text = function.lower(jnp.zeros((64, 23))).compile().as_text()
-    shapes = set(re.findall(r"f32\[([\d,]+)\]\S* constant\(", text))
-    assert any("41" in x for x in shapes) and not any(x.count("41") > 1 for x in shapes)
+    made = re.findall(r"f32\[(?:1,)*41,41\]\S* ([\w-]+)\(", text)  # The rows' Gram matrix.
+    assert made and "constant" not in made

@@ -241,7 +241,6 @@ def test_upgrad_stays_at_zero_where_opposite_gradients_fill_the_space():
     assert not jax.jacrev(lambda g: direction(optim.upgrad(), g))(gradients).any()
 
 
-@pytest.mark.float32
 def test_cagrad_with_a_task_that_is_nearly_solved():
     aggregator = optim.cagrad()
     actual = direction(aggregator, padded([[-2e-22, 0], [0, 2]], "float32"))["a"][0]

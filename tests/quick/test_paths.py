@@ -15,19 +15,19 @@ from tests.helpers import assert_close, by_nnls
 pytestmark = pytest.mark.float64
 
 ATTRIBUTE = "xla_cpu_small_call"
-FEWSHOT, DIGITS = plan.Sizes(16, 64, 16, 1024), plan.Sizes(100, 64, 65, 7970, sharers=797)
+SMALL, DIGITS = plan.Sizes(16, 24, 16, 1024), plan.Sizes(100, 64, 65, 7970, sharers=797)
 with_kernel = pytest.mark.skipif(not kernel.SUPPORTED, reason="This version of JAX has no kernel.")
 
 
 @with_kernel
 def test_a_plan_follows_the_sizes_and_the_machine():
-    assert plan.for_points(FEWSHOT, Machine()).first == Pass(kernel=True)
+    assert plan.for_points(SMALL, Machine()).first == Pass(kernel=True)
     shared = plan.for_points(DIGITS, Machine())
     assert shared.first == Pass(kernel=True, chunk=797) and shared.crash.gram == "shared"
     assert plan.for_points(plan.Sizes(10**5, 50, 51), Machine()).priced == 32 * 51
     assert plan.for_points(plan.Sizes(1999, 2000, 1999), Machine()).crash.layout.flush
     for machine in Machine(cpu=False), Machine(devices=4), Machine(batch_size=7):
-        chosen = plan.for_points(FEWSHOT, machine)
+        chosen = plan.for_points(SMALL, machine)
         assert not chosen.first.kernel and not chosen.fallback.kernel
         assert chosen.crash.layout.strided == machine.cpu
     assert "chunk=7" in repr(chosen)
