@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 T = TypeVar("T")
@@ -86,7 +87,16 @@ def positions(x: Array) -> Array:
 
 
 def argmax(x: Array) -> Array:
-    return lax.argmax(x, 0, jnp.int32)
+    """On a CPU, XLA's own is a scalar loop, where maxima of integers are vectorised."""
+    if len(x) < 32 or not for_a_cpu.value:
+        return lax.argmax(x, 0, jnp.int32)
+    if jnp.issubdtype(x.dtype, jnp.floating):
+        bits = lax.bitcast_convert_type(x, np.dtype(f"i{x.dtype.itemsize}"))
+        keys = jnp.where(bits < 0, jnp.iinfo(bits.dtype).min - bits, bits)
+    else:
+        keys = x.astype(jnp.int32)
+    last = len(x) - 1
+    return last - jnp.max(jnp.where(keys == jnp.max(keys), last - positions(x), 0))
 
 
 def take(x: Array, index: Array) -> Array:

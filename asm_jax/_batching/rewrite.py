@@ -34,7 +34,7 @@ _LIBRARY = (
 def rewritten(function: Callable[[Any], Any], long: int) -> Callable[[Any], Any]:
     """No reduction may be `long`."""
     rules = dict.fromkeys(_REDUCTIONS, _reduction)
-    rules |= {"argmax": _argmax, "dot_general": _product, "scatter-add": _scatter_add}
+    rules |= {"dot_general": _product, "scatter-add": _scatter_add}
 
     def run(argument: Any) -> Any:
         program, like = jax.make_jaxpr(function, return_shape=True)(argument)
@@ -93,7 +93,7 @@ def _fits_rule(equation: JaxprEqn) -> bool:
     if name == "dot_general":
         (left, _), (batch, _) = equation.params["dimension_numbers"]
         return len(left) == 1 and not batch and max(ranks) <= 2
-    return ranks == {"argmax": [1], "scatter-add": [1, 2, 1]}.get(name, ranks)
+    return name != "scatter-add" or ranks == [1, 2, 1]
 
 
 def _is_unsafe(equation: JaxprEqn, long: int) -> bool:
@@ -152,23 +152,6 @@ def _reduction(equation: JaxprEqn, x: Array) -> Array:
         rows = x if axes == (1,) else x.T
         return _times(rows, jnp.ones(rows.shape[1], x.dtype))
     return _in_one_loop(name, x, axes) if x.size > 32 else _as_written(equation, x)
-
-
-def _argmax(equation: JaxprEqn, x: Array) -> Array:
-    """XLA's own is a scalar loop, where maxima of integers are vectorised."""
-    if len(x) < 32:
-        return _as_written(equation, x)
-    if jnp.issubdtype(x.dtype, jnp.floating):
-        bits = lax.bitcast_convert_type(x, np.dtype(f"i{x.dtype.itemsize}"))
-        keys = jnp.where(bits < 0, jnp.iinfo(bits.dtype).min - bits, bits)
-    else:
-        keys = x.astype(jnp.int32)
-
-    def top(x: Array) -> Array:
-        return _in_one_loop("reduce_max", x, (0,)) if len(x) > 32 else jnp.max(x)
-
-    backward = len(x) - 1 - lax.iota(jnp.int32, len(x))
-    return len(x) - 1 - top(jnp.where(keys == top(keys), backward, 0))
 
 
 def _times(a: Array, b: Array) -> Array:
