@@ -49,13 +49,13 @@ gpu: .venv-gpu/gpu.installed
 	.venv-gpu/bin/python -m benchmarks.gpu $(ARGS)
 
 # XLA's CUDA compiler needs only its plugin, ptxas and libdevice. A card needs CUDA's libraries too.
-# The plugin may be released later than jaxlib, which then takes the one before.
+# The plugin works only with a jaxlib of its own version, and may lag it, so it sets the version.
 .venv-gpu/gpu.installed: pyproject.toml
 	$(PYTHON) -m venv .venv-gpu
-	.venv-gpu/bin/python -m pip install --quiet --editable ".[gpu]"
-	version=$$(.venv-gpu/bin/python -c "import jaxlib; print(jaxlib.__version__)"); \
 	.venv-gpu/bin/python -m pip install --quiet nvidia-cuda-nvcc nvidia-nvvm \
-		"jax-cuda13-plugin$(if $(shell command -v nvidia-smi),[with-cuda])<=$$version"
+		"jax-cuda13-plugin$(if $(shell command -v nvidia-smi),[with-cuda])"
+	version=$$(.venv-gpu/bin/python -m pip show jax-cuda13-plugin | sed -n 's/^Version: //p'); \
+	.venv-gpu/bin/python -m pip install --quiet --editable ".[gpu]" jax==$$version jaxlib==$$version
 	touch $@
 
 docs: $(VENV)/docs.installed

@@ -87,12 +87,17 @@ def positions(x: Array) -> Array:
 
 
 def argmax(x: Array) -> Array:
-    """On a CPU, XLA's own is a scalar loop, where maxima of integers are vectorised."""
-    if len(x) < 32 or not for_a_cpu.value:
+    """The place of a NaN, or else of the first maximum, by two maxima of integers.
+
+    On a CPU, XLA's own is a scalar loop, which only suits a short vector. For a GPU, jax 0.12.1 can
+    fail to compile it in a batch of several axes, by giving its two results different layouts.
+    """
+    if len(x) < 32 and for_a_cpu.value:
         return lax.argmax(x, 0, jnp.int32)
     if jnp.issubdtype(x.dtype, jnp.floating):
         bits = lax.bitcast_convert_type(x, np.dtype(f"i{x.dtype.itemsize}"))
-        keys = jnp.where(bits < 0, jnp.iinfo(bits.dtype).min - bits, bits)
+        sizes = bits & jnp.iinfo(bits.dtype).max
+        keys = jnp.where(x < 0, -sizes, sizes)
     else:
         keys = x.astype(jnp.int32)
     last = len(x) - 1

@@ -15,7 +15,7 @@ from jax.sharding import PartitionSpec as P
 
 import asm_jax
 from asm_jax._batching import kernel
-from tests import exact, kinds
+from tests import exact, judge, kinds
 from tests.helpers import assert_exact, assert_near, by_nnls, each
 
 BATCH, M, N = 44, 7, 4
@@ -237,7 +237,9 @@ def long_lists_and_rows():
     for shape in (4, 5000, 3), (4, 3, 70_000):
         points = np.random.default_rng(0).standard_normal(shape) + 5
         expected = np.stack([by_nnls(0, x) for x in points])
-        assert_same(asm_jax.min_norm_point(placed(points, "batch")).point, expected)
+        found = asm_jax.min_norm_point(placed(points, "batch")).point
+        errors = judge.norm(np.asarray(found) - expected) / judge.norm(expected)
+        assert errors.max() <= judge.TOLERANCE[found.dtype.name]
 
 
 def aggregators():

@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from asm_jax._arrays import take
+from asm_jax._arrays import argmax, take
 from asm_jax._method import loop
 from asm_jax._method.points import PointList, answer_of, point_list
 from asm_jax._method.source import Frame, Mixture, Vertex
@@ -35,7 +36,7 @@ def subset(whole: PointList, residual: Array, size: int) -> Subset:
     reduced_costs = whole.reduced_costs(residual)
     padded = jnp.pad(reduced_costs, (0, -len(reduced_costs) % size), constant_values=-jnp.inf)
     grid = padded.reshape(-1, size)
-    labels = jnp.argmax(grid, 0).astype(jnp.int32) * size + jnp.arange(size, dtype=jnp.int32)
+    labels = jax.vmap(argmax, 1)(grid) * size + jnp.arange(size, dtype=jnp.int32)
     fields = {name: getattr(whole, name) for name in ("rows", "heads", "lengths", "costs", "kept")}
     chosen = {name: x[labels] for name, x in fields.items() if x is not None}
     return Subset(labels, whole._replace(**chosen))
