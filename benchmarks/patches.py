@@ -7,6 +7,7 @@ from unittest import mock
 
 import jax
 
+from asm_jax._arrays import for_a_cpu
 from asm_jax._batching import dispatch, schedule
 
 
@@ -21,12 +22,16 @@ def _patched(module: Any, **replacements: Any) -> Iterator[None]:
 
 def accelerators_program() -> contextlib.AbstractContextManager[None]:
     """A CPU then runs the program that a GPU would."""
-    return _patched(dispatch, Machine=lambda _, devices: schedule.Machine(False, devices))
+    return _patched(
+        dispatch,
+        Machine=lambda _, devices: schedule.Machine(False, devices),
+        for_a_cpu=lambda _: for_a_cpu(False),
+    )
 
 
 def own_program() -> contextlib.AbstractContextManager[None]:
     """Each platform runs its own program, even within `accelerators_program`."""
-    return _patched(dispatch, Machine=schedule.Machine)
+    return _patched(dispatch, Machine=schedule.Machine, for_a_cpu=for_a_cpu)
 
 
 def no_second_stage() -> contextlib.AbstractContextManager[None]:

@@ -1,5 +1,6 @@
 """Programs that are lowered for other platforms, or stored."""
 
+import contextlib
 import re
 
 import jax
@@ -59,19 +60,22 @@ def test_lowering_keeps_the_highest_precision(traced, platform):
 
 
 @pytest.mark.parametrize("shape", [(300, M, N), (300, 12, 20)])
-def test_a_batch_size_that_holds_the_batch_gives_the_accelerators_program(shape, dtype):
+def test_a_batch_size_that_holds_the_batch_gives_the_accelerators_program(
+    shape, dtype, monkeypatch
+):
+    """Apart from the forms that `matmul` and `argmax` take on a CPU."""
+    monkeypatch.setattr("asm_jax._batching.dispatch.for_a_cpu", lambda _: contextlib.nullcontext())
+
     def text(platform, batch_size):
         solver = asm_jax.Solver(batch_size=batch_size)
         traced = jax.jit(lambda x: asm_jax.min_norm_point(x, solver=solver)).trace(np.zeros(shape))
         lowered = traced.lower(lowering_platforms=(platform,)).as_text()
-        lowered = re.sub(r"precision = \[\w+, \w+\]", "", lowered)  # It is all one to a CPU.
         # JAX has its own `cumsum` for each platform, which also moves the functions' numbers.
         lowered = re.sub(r"(?s)  func.func private @cumsum.*?\n  }\n", "", lowered)
-        lowered = re.sub(r"(@\w+?)_\d+\b", r"\1", lowered)
-        return set(re.findall(r"(?s)  func\.func .*?\n  }\n", lowered))  # A helper may repeat.
+        return re.sub(r"(@\w+?)_\d+\b", r"\1", lowered)
 
-    assert text("cpu", 300) == text("cuda", None) != set()
-    assert MARK not in "".join(text("cpu", 300) | text("cpu", 7))
+    assert text("cpu", 300) == text("cuda", None)
+    assert MARK not in text("cpu", 300) + text("cpu", 7)
 
 
 def interpreted(function, x):

@@ -1,7 +1,7 @@
 """`python -m benchmarks.gpu [part ...]`, which `make gpu` runs.
 
 With no GPU, the parts are `compile`, for every public function, and `count`, for the workloads.
-With one, they are `tests`, `stress` and `time`, and on 16 cores each takes under five minutes.
+With one, they are `tests`, `stress` and `time`, which compile on every core.
 `count` and `time` rewrite their tables in `docs/benchmark.md`. A part that fails stops no other.
 """
 
