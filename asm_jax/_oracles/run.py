@@ -132,10 +132,8 @@ def _depth_along(source: Supports, normal: Vector) -> Scalar:
 
 
 def _if_apart(limits: Limits, given: Given) -> Attempt:
-    """A direction that separates the sets rules a depth out, even if the answer was refused."""
-    contact, source = _nearest(limits, given), supports(*given[:2])
-    separated = _depth_along(source, contact.normal) < -tolerance.ACCEPTED * source.noise
-    return Attempt(contact, ~depth.is_needed(contact) | (separated & ~contact.meeting))
+    contact = _nearest(limits, given)
+    return Attempt(contact, ~depth.is_needed(contact))
 
 
 def _deepened(limits: Limits, unfinished: tuple[Given, Contact]) -> Contact:
