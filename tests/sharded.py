@@ -240,6 +240,8 @@ def long_lists_and_rows():
         found = asm_jax.min_norm_point(placed(points, "batch")).point
         errors = judge.norm(np.asarray(found) - expected) / judge.norm(expected)
         assert errors.max() <= judge.TOLERANCE[found.dtype.name]
+        if found.dtype == "float64":
+            assert_same(found, expected)
 
 
 def aggregators():
