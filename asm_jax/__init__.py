@@ -1,9 +1,9 @@
 """The exact, differentiable nearest point of a convex hull, in JAX."""
 
 from asm_jax._api.constraints import project_polyhedron, solve_qp
-from asm_jax._api.oracle import project_oracle
 from asm_jax._api.pairs import hull_distance, signed_distance
 from asm_jax._api.points import min_norm_point, project, project_cone
+from asm_jax._api.projection import project_oracle
 from asm_jax._api.quadratic import simplex_qp
 from asm_jax._api.results import (
     ContactSolution,

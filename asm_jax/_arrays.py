@@ -72,6 +72,22 @@ def length(x: Array) -> Array:
     return flushed(size * norm(x / nonzero(size)[..., None]))
 
 
+def unit(vector: Array) -> Array:
+    """The vector over its length, or 0. Its squares may overflow or vanish."""
+    size = lax.stop_gradient(total(jnp.abs(vector)))
+    vector = jnp.where(size > 0, vector / nonzero(size), 0)
+    return vector * lax.rsqrt(nonzero(dot(vector, vector)))
+
+
+def across(unit: Array) -> Array:
+    """Orthonormal rows across a unit vector, by Householder's reflection. In 1-D, a row of 0."""
+    if len(unit) == 1:
+        return jnp.zeros_like(unit)[None]
+    eye = jnp.eye(len(unit), dtype=unit.dtype)
+    mirror = unit + jnp.where(unit[0] < 0, -eye[0], eye[0])
+    return eye[1:] - outer(mirror[1:], mirror * (2 / dot(mirror, mirror)))
+
+
 def peak(x: Array) -> Array:
     """The maximum norm of a vector."""
     return jnp.max(jnp.abs(x))

@@ -57,6 +57,26 @@ def implicit(
     return with_rule(known, (side, data), rule)
 
 
+def root(
+    known: Array, data: D, conditions: Callable[[D, Array], Array], inverse: Callable[[D], Linear]
+) -> Array:
+    """`known`, as the x with `conditions(data, x) = 0`. Neither function may close over a tracer.
+
+    The conditions' Jacobian in x must be symmetric, and `inverse(data)` inverts it.
+    """
+
+    def rule(known: Array, data: D, along: Differential) -> tuple[Array, Array]:
+        x = root(known, data, conditions, inverse)
+
+        def jacobian(change: Array) -> Array:
+            return jax.jvp(partial(conditions, data), (x,), (change,))[1]
+
+        moved = varying(along(lambda data: -conditions(data, x)), x)
+        return x, linear_solve(jacobian, inverse(lax.stop_gradient(data)), moved)
+
+    return with_rule(known, data, rule)
+
+
 def deferred(value: T, function: Callable[[D], T], data: D) -> T:
     """`value`, with the derivatives of `function(data)`. That may not close over a tracer."""
 

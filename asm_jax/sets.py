@@ -10,26 +10,37 @@ traced, the status is `NONFINITE` instead.
 
 from __future__ import annotations
 
-from functools import reduce
+from functools import partial, reduce
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from asm_jax._api.conversion import Input
-from asm_jax._api.inputs import Arguments
-from asm_jax._api.shapes import (
+from asm_jax._api.convex import (
     ConvexSet,
     Oracle,
+    form_of,
     is_empty,
     is_finite,
     lower_end,
     lowest,
     negative,
     on_rim,
-    unit,
 )
-from asm_jax._arrays import argmax, dot, matmul, take
+from asm_jax._api.inputs import Arguments
+from asm_jax._arrays import argmax, dot, matmul, take, unit
+from asm_jax._sets.smoothed import (
+    Sum,
+    ball,
+    disc,
+    ellipsoid,
+    hull,
+    hull_of,
+    point,
+    segment,
+    segments,
+)
 
 __all__ = [
     "Affine",
@@ -64,6 +75,9 @@ class Ball(ConvexSet):
     def _lowest(self, direction: Array) -> Array:
         return self.center - self.radius * unit(direction)
 
+    def _form(self) -> Sum:
+        return point(self.center) + ball(self.radius, len(self.center))
+
     def _faults(self) -> dict[str, Array]:
         return negative(self.radius)
 
@@ -81,6 +95,9 @@ class Ellipsoid(ConvexSet):
     def _lowest(self, direction: Array) -> Array:
         return self.center - matmul(unit(matmul(self.axes, direction)), self.axes)
 
+    def _form(self) -> Sum:
+        return ellipsoid(self.center, self.axes)
+
 
 class Box(ConvexSet):
     """The points between `lower` and `upper`, which are finite and have shape `(n,)`."""
@@ -94,6 +111,9 @@ class Box(ConvexSet):
 
     def _lowest(self, direction: Array) -> Array:
         return jnp.where(direction > 0, self.lower, self.upper)
+
+    def _form(self) -> Sum:
+        return segments(self.lower / 2 + self.upper / 2, jnp.diag(self.upper / 2 - self.lower / 2))
 
     def _faults(self) -> dict[str, Array]:
         return {"`lower` exceeds `upper`": self.lower > self.upper}
@@ -113,6 +133,9 @@ class Capsule(ConvexSet):
     def _lowest(self, direction: Array) -> Array:
         return lower_end(self.start, self.end, direction) - self.radius * unit(direction)
 
+    def _form(self) -> Sum:
+        return segment(self.start, self.end) + ball(self.radius, len(self.start))
+
     def _faults(self) -> dict[str, Array]:
         return negative(self.radius)
 
@@ -131,6 +154,9 @@ class Cylinder(ConvexSet):
     def _lowest(self, direction: Array) -> Array:
         rim = on_rim(direction, self.end - self.start)
         return lower_end(self.start, self.end, direction) - self.radius * rim
+
+    def _form(self) -> Sum:
+        return segment(self.start, self.end) + disc(self.radius, self.end - self.start)
 
     def _faults(self) -> dict[str, Array]:
         return negative(self.radius) | {
@@ -154,6 +180,10 @@ class Cone(ConvexSet):
         rim = -self.radius * on_rim(direction, axis)
         return jnp.where(dot(axis - rim, direction) > 0, self.base + rim, self.apex)
 
+    def _form(self) -> Sum:
+        base = point(self.base) + disc(self.radius, self.apex - self.base)
+        return hull_of([base, point(self.apex)], jnp.ones(2, bool))
+
     def _faults(self) -> dict[str, Array]:
         return negative(self.radius) | {
             "`base` equals `apex`, so it has no axis": jnp.all(self.base == self.apex, -1),
@@ -174,6 +204,9 @@ class Hull(ConvexSet):
     def _lowest(self, direction: Array) -> Array:
         rows = self._rows()
         return take(rows, argmax(jnp.where(self._kept(), -matmul(rows, direction), -np.inf)))
+
+    def _form(self) -> Sum:
+        return hull(self._rows(), self._kept())
 
     def _kept(self) -> Array:
         return jnp.ones(len(self.points), bool) if self.mask is None else self.mask
@@ -210,10 +243,15 @@ class Affine(ConvexSet):
 
     def _lowest(self, direction: Array) -> Array:
         if self.matrix is None:
-            point = lowest(self.set, direction)
+            found = lowest(self.set, direction)
         else:
-            point = matmul(self.matrix, lowest(self.set, matmul(direction, self.matrix)))
-        return point if self.shift is None else point + self.shift
+            found = matmul(self.matrix, lowest(self.set, matmul(direction, self.matrix)))
+        return found if self.shift is None else found + self.shift
+
+    def _form(self) -> Sum:
+        form = form_of(self.set)
+        form = form if self.matrix is None else form.mapped(partial(matmul, self.matrix))
+        return form if self.shift is None else form + point(self.shift)
 
 
 class MinkowskiSum(ConvexSet):
@@ -229,6 +267,9 @@ class MinkowskiSum(ConvexSet):
 
     def _lowest(self, direction: Array) -> Array:
         return reduce(jnp.add, (lowest(x, direction) for x in self.sets))
+
+    def _form(self) -> Sum:
+        return reduce(Sum.__add__, map(form_of, self.sets))
 
 
 class HullOf(ConvexSet):
@@ -247,6 +288,10 @@ class HullOf(ConvexSet):
         empty = jnp.stack([is_empty(x) for x in self.sets])
         heights = jnp.where(empty, np.inf, dot(points, direction[None]))
         return take(points, argmax(jnp.where(jnp.isnan(heights), np.inf, -heights)))
+
+    def _form(self) -> Sum:
+        kept = jnp.stack([~is_empty(x) for x in self.sets])
+        return hull_of([form_of(x) for x in self.sets], kept)
 
     def _is_empty(self) -> Array:
         return jnp.all(jnp.stack([is_empty(x) for x in self.sets]))

@@ -10,7 +10,7 @@ import pytest
 
 import asm_jax
 from asm_jax import Solver, Status, sets
-from asm_jax._api.capture import is_curved, traced
+from asm_jax._api.capture import traced
 from tests import curved
 from tests.helpers import assert_close
 from tests.stress import curves
@@ -162,7 +162,7 @@ def test_a_curved_oracle_that_maximises_is_no_success():
 
 def test_a_polytopes_oracle_is_not_taken_for_curved():
     def is_smooth(oracle):
-        return is_curved(traced("oracle", oracle, jnp.ones(3)), jnp.ones(3))
+        return traced("oracle", oracle, jnp.ones(3)).curved
 
     points = jnp.eye(3)
     assert is_smooth(lambda d: -d / jnp.linalg.norm(d))

@@ -13,7 +13,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr, Literal, subjaxprs
 from jaxtyping import PyTree
@@ -48,9 +48,11 @@ class Traced(eqx.Module):
 
     ask: Captured = eqx.field(static=True)
     arrays: list[Array]
+    # Whether the vertex has a derivative in the direction that JAX can take in forward mode.
+    curved: bool = eqx.field(static=True, default=True)
 
     def __call__(self, direction: Array) -> Array:
-        return self.ask(self.arrays, direction)
+        return self.ask(self.arrays, direction if self.curved else lax.stop_gradient(direction))
 
     @property
     def exposed(self) -> bool:
@@ -71,11 +73,13 @@ def traced(name: str, oracle: Callable[[Array], Any], like: Any) -> Traced:
             )
         return whole(jnp.asarray(found, direction.dtype))
 
-    return Traced(*_captured(vertex, whole(held), like))
+    # An accelerator would otherwise round the factors of the caller's products to 16 bits.
+    with jax.default_matmul_precision("highest"):
+        found = _captured(vertex, whole(held), like)
+    return Traced(*found, _is_curved(Traced(*found), like))
 
 
-def is_curved(oracle: Traced, like: Array) -> bool:
-    """Whether the vertex has a derivative in the direction that JAX can take in forward mode."""
+def _is_curved(oracle: Traced, like: Array) -> bool:
     try:
         return _jacobian_if_any.eval_shape(oracle, like) is not None
     except (NotImplementedError, TypeError, ValueError):  # A callback, or a `custom_vjp`.

@@ -9,23 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from asm_jax._api import oracles, shapes
-from asm_jax._api.capture import traced
+from asm_jax._api import convex, sides
 from asm_jax._api.conversion import Input, working_dtype
+from asm_jax._api.convex import ConvexSet
 from asm_jax._api.inputs import Arguments
-from asm_jax._api.placement import on_their_mesh, solve_each, whole
+from asm_jax._api.placement import on_their_mesh, solve_each
 from asm_jax._api.results import ContactSolution, PairSolution, flagged, reported_gap
-from asm_jax._api.shapes import ConvexSet
 from asm_jax._api.solver import DEFAULT, Solver, limits_of
-from asm_jax._arrays import length, matmul
+from asm_jax._arrays import matmul
 from asm_jax._contact import derivative
-from asm_jax._contact.derivative import Witnesses
-from asm_jax._contact.pairs import Contact, Hull
+from asm_jax._contact.derivative import Found
+from asm_jax._contact.pairs import Hull
 from asm_jax._contact.run import Hulls, search
 from asm_jax._control import compiled, varying
 from asm_jax._method.loop import Limits
 from asm_jax._method.source import Mixture
-from asm_jax._oracles.run import Settings
+from asm_jax._sets.derivative import Settings
+from asm_jax._sets.source import Oracle
 from asm_jax.sets import Hull as PointHull
 
 # The hulls, their masks, and a warm start's labels and weights.
@@ -108,11 +108,11 @@ def _pair(
     solver: Solver,
     signed: bool,
 ) -> Any:
-    sides, masks = {"a": a, "b": b}, {"a": mask_a, "b": mask_b}
-    sets = {name: x for name, x in sides.items() if callable(x)}
-    given = Arguments(**{name: x for name, x in sides.items() if name not in sets})
-    given.take_dtypes_of(shapes.typed(sets))
-    arrays = [given.floats(name, f"m_{name} n") for name in sides]
+    both, masks = {"a": a, "b": b}, {"a": mask_a, "b": mask_b}
+    sets = {name: x for name, x in both.items() if callable(x)}
+    given = Arguments(**{name: x for name, x in both.items() if name not in sets})
+    given.take_dtypes_of(convex.typed(sets))
+    arrays = [given.floats(name, f"m_{name} n") for name in both]
     for name, shape in sets.items():
         if masks[name] is not None:
             raise ValueError(
@@ -134,16 +134,12 @@ def _pair(
         limits = limits_of(solver, min(n + 1, given.sizes["m_a"] + given.sizes["m_b"] - 1))
         return _solve(arrays, limits, solver, given.dtype, signed)
 
-    own, like = all(map(shapes.is_own, sets.values())), np.zeros(n, working_dtype(given.dtype))
+    like = np.zeros(n, working_dtype(given.dtype))
     with on_their_mesh((arrays, eqx.filter(sets, eqx.is_array))):
-        sets = {
-            name: whole(shapes.cast(x, like.dtype)) if own else traced(name, x, like)
-            for name, x in sets.items()
-        }
-    solve = _solve_sets_whole if own or not any(x.exposed for x in sets.values()) else _solve_sets
-    return solve(
-        arrays, sets, like, Settings(limits_of(solver, n + 1), own), solver, given.dtype, signed
-    )
+        sets = {name: sides.side(name, x, like) for name, x in sets.items()}
+    settings = Settings(limits_of(solver, n + 1), signed, ("a" not in sets, "b" not in sets))
+    solve = _solve_sets if sides.is_exposed(sets) else _solve_sets_whole
+    return solve(arrays, sets, like, settings, solver, given.dtype)
 
 
 def _warm(given: Arguments, warm_start: PairSolution | None, of_sets: bool) -> PairArrays:
@@ -167,24 +163,23 @@ def _warm(given: Arguments, warm_start: PairSolution | None, of_sets: bool) -> P
 
 def _solve_sets(
     arrays: PairArrays,
-    sets: dict[str, Any],
+    sets: dict[str, Oracle],
     like: Array | np.ndarray,
     settings: Settings,
     solver: Solver,
     dtype: np.dtype,
-    signed: bool,
 ) -> Any:
     def one(a: Array, b: Array, mask_a: Array | None, mask_b: Array | None, *warm: Array) -> Any:
-        listed = "a" not in sets, "b" not in sets
-        first = PointHull(a, mask_a) if listed[0] else sets["a"]
-        second = PointHull(b, mask_b) if listed[1] else sets["b"]
+        first = sets["a"] if "a" in sets else sides.Ready(PointHull(a, mask_a))
+        second = sets["b"] if "b" in sets else sides.Ready(PointHull(b, mask_b))
         start = None if warm[0] is None else Mixture(*warm)
-        return oracles.pair(first, second, jnp.asarray(like), start, settings, signed, listed)
+        found = sides.solved(first, second, jnp.asarray(like), start, settings)
+        return _solution(found, settings.signed)
 
     return solve_each(one, arrays, (2, 2, 1, 1, 2, 1), dtype, solver)
 
 
-_solve_sets_whole = compiled(3, 4, 5, 6)(_solve_sets)
+_solve_sets_whole = compiled(3, 4, 5)(_solve_sets)
 
 
 @compiled(1, 2, 3, 4)
@@ -192,35 +187,35 @@ def _solve(
     arrays: PairArrays, limits: Limits, solver: Solver, dtype: np.dtype, signed: bool
 ) -> Any:
     def one(a: Array, b: Array, mask_a: Array | None, mask_b: Array | None, *warm: Array) -> Any:
-        hulls = Hull(a, mask_a), Hull(b, mask_b)
-        start = None if warm[0] is None else Mixture(*warm)
-        return _solution(hulls, search((hulls, start), limits, signed), limits, signed)
+        hulls, start = (
+            (Hull(a, mask_a), Hull(b, mask_b)),
+            None if warm[0] is None else Mixture(*warm),
+        )
+        contact = search((hulls, start), limits, signed)
+        solved = varying((hulls, contact), (hulls, contact))
+        found = derivative.witnesses(solved, limits)
+        depth = _depth_along(*lax.stop_gradient((hulls, found.normal)))
+        return _solution(Found(contact, found, derivative.distance(solved, limits), depth), signed)
 
     return solve_each(one, arrays, (2, 2, 1, 1, 2, 1), dtype, solver)
 
 
-def _solution(hulls: Hulls, contact: Contact, limits: Limits, signed: bool) -> PairSolution:
-    status, solved = contact.status, varying((hulls, contact), (hulls, contact))
-    found = derivative.witnesses(solved, limits)
-    fields: dict[str, Any] = {name: flagged(x, status) for name, x in found._asdict().items()}
+def _depth_along(hulls: Hulls, normal: Array) -> Array:
+    def top(hull: Hull, direction: Array) -> Array:
+        return jnp.max(jnp.where(hull.kept, matmul(hull.points, direction), -jnp.inf))
+
+    return top(hulls[0], normal) + top(hulls[1], -normal)
+
+
+def _solution(found: Found, signed: bool) -> PairSolution:
+    contact, status = found.contact, found.contact.status
+    fields: dict[str, Any] = {x: flagged(y, status) for x, y in found.witnesses._asdict().items()}
     normal = fields.pop("normal")
     fields |= {
         "status": status,
         "steps": contact.steps,
-        "gap": reported_gap(_gap(*lax.stop_gradient((hulls, contact, found)), signed), status),
-        "distance": flagged(derivative.distance(solved, limits), status, jnp.inf),
+        "gap": reported_gap(found.gap(signed), status),
+        "distance": flagged(found.distance, status, jnp.inf),
         "_basis": contact.basis,
     }
     return ContactSolution(**fields, normal=normal) if signed else PairSolution(**fields)
-
-
-def _gap(hulls: Hulls, contact: Contact, found: Witnesses, signed: bool) -> Array:
-    """How far any difference lies beyond the answer, or in overlap the points off the normal."""
-
-    def top(hull: Hull, direction: Array) -> Array:
-        return jnp.max(jnp.where(hull.kept, matmul(hull.points, direction), -jnp.inf))
-
-    normal, distance = found.normal, contact.distance
-    beyond = top(hulls[0], normal) + top(hulls[1], -normal) + distance
-    misalignment = length(found.point_b - found.point_a - distance * normal)
-    return jnp.where(contact.meeting & signed, misalignment, beyond) * jnp.abs(distance)

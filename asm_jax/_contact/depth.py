@@ -7,6 +7,7 @@ is a local minimum. There may be many, so this starts from several directions.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from asm_jax._contact.pairs import Contact, Hull
 from asm_jax._control import anywhere, repeat, select
 from asm_jax._linear import tolerance
 from asm_jax._method import face, loop
-from asm_jax._method.source import Mixture, Source, frame_of, warm_or_cold
+from asm_jax._method.source import Mixture, frame_of, warm_or_cold
 from asm_jax._shapes import Flag, Integer, Scalar, Vector
 from asm_jax._status import Status, demoted
 
@@ -61,65 +62,90 @@ def is_needed(first: Contact) -> Flag:
     return demoted(first.status, ~first.meeting) == Status.INACCURATE.value
 
 
-class Examined(NamedTuple):
+class Round(NamedTuple):
+    """Where a round of the search begins."""
+
+    direction: Vector
+    depth: Scalar  # Along that, or more.
+    start: Mixture
+    stalls: Integer
+    running: Flag
+
+
+class Descent(NamedTuple):
     """What a round has found."""
 
     contact: Contact  # It is a success only if it is a local minimum.
     normal: Vector  # From which to go on,
-    depth: Scalar  # and the depth along it.
+    depth: Scalar  # and the depth along it, which is infinite if there is no normal.
+    basis: Mixture  # The next round's start.
     stationary: Flag
+    failed: Flag
 
 
-# From a round's source, its nearest face with the depth along its normal, whether that normal is
-# the direction that it started from, and whether it was solved.
-Examine = Callable[[Any, Contact, Flag, Flag], Examined]
+def depth_along(source: Any, direction: Vector) -> Scalar:
+    """The support function of the source's differences."""
+    return dot(_support(source, direction), direction)
+
+
+def _support(source: Any, direction: Vector) -> Vector:
+    return source.offset_of(source.furthest(direction)) - source.frame.query
+
+
+def from_outside(source: Any, limits: loop.Limits, this: Round) -> tuple[Any, Descent]:
+    """A round's nearest point, and the source whose query it is nearest to."""
+    direction, depth, start, stalls, running = this
+    frame, unit = source.frame, source.frame.unit
+    shift = depth + jnp.maximum(depth / 16, CLEARANCE * tolerance.half_digits(unit) * unit)
+    status = jnp.where(running, source.status, Status.EMPTY.value)
+    frame = frame_of(frame.query + shift * direction, frame.lift * unit)
+    moved = source._replace(frame=frame, status=status)
+    start = warm_or_cold(start, source.furthest(direction), frame, limits.capacity)
+    nearest = pairs.nearest(moved, start, limits)
+    normal, outside = nearest.normal, nearest.distance > 0
+    depth = depth_along(source, normal)
+
+    roundings = jnp.minimum(8 * (1 + stalls) ** 2, MISALIGNMENT).astype(depth.dtype)
+    fixed = shift * norm(normal - direction) <= roundings * tolerance.eps(unit) * unit
+    failed = (nearest.status != Status.SUCCESS.value) | ~outside
+    found = nearest._replace(distance=-depth), normal, jnp.where(outside, depth, jnp.inf)
+    return moved, Descent(*found, nearest.basis, fixed, failed)
 
 
 def of_hulls(hulls: tuple[Hull, Hull], first: Contact, limits: loop.Limits) -> Contact:
     source, _ = pairs.differences(hulls)
     noise = tolerance.ACCEPTED * tolerance.eps(first.unit) * source.frame.unit
 
-    def examined(moved: Source, nearest: Contact, fixed: Flag, solved: Flag) -> Examined:
+    def descend(this: Round) -> Descent:
         """No depth is below 0. Otherwise a fixed point off a facet is a saddle."""
-        (mixture, _, normal, distance, _, status, _), wanted = nearest, fixed & solved
+        moved, descent = from_outside(source, limits, this)
+        mixture, _, normal, distance, _, status, _ = nearest = descent.contact
+        wanted = descent.stationary & ~descent.failed
         labels, whole = face.around(moved, *mixture, normal, wanted)
         minimum = wanted & ((total(whole.mask) >= len(normal)) | (-distance <= noise))
         status = demoted(jnp.where(whole.fits, status, Status.CAPACITY.value), minimum)
         found = nearest._replace(basis=Mixture(labels, mixture.weights), face=whole, status=status)
-        return Examined(found, normal, -distance, fixed)
+        return descent._replace(contact=found)
 
-    return deepened(source, first, limits, len(source.a.kept) + len(source.b.kept) + 2, examined)
+    edges = len(source.a.kept) + len(source.b.kept) + 2
+    return deepened(source, first, descend, starts.Precision(noise, 0.0, edges), limits.at_once)
 
 
 def deepened(
     source: Any,
     first: Contact,
-    limits: loop.Limits,
-    edges: int,
-    examine: Examine,
-    resolution: float = 0.0,
-    rounding: Scalar | float = 0.0,
+    descend: Callable[[Round], Descent],
+    precision: starts.Precision,
+    at_once: bool,
 ) -> Contact:
     """The least depth that is found. If none passes the check, the status is `INACCURATE`.
 
-    In the plane, the polygon of a start has up to so many `edges`. Starts that could lessen the
-    depth only by the share `resolution` are not tried. A local minimum is no success if it exceeds
-    a depth that was seen by more than that share, and than the `rounding` of the source's vertices.
+    A local minimum is no success if it exceeds a depth that was seen by more than the `precision`.
     """
-    unit, n, eps = source.frame.unit, len(first.normal), tolerance.eps(first.normal)
-    offset, width = source.frame.target[1:] * unit, source.frame.lift * unit
-    noise = tolerance.ACCEPTED * eps * unit
+    unit, n, (noise, resolution, _) = source.frame.unit, len(first.normal), precision
     wanted = is_needed(first) & (source.status == Status.SUCCESS.value)
-
-    def support(direction: Vector) -> Vector:
-        return source.offset_of(source.furthest(direction)) - offset
-
-    def depth_along(direction: Vector) -> Scalar:
-        return dot(support(direction), direction)
-
-    samples, depths, floors = starts.proposed(
-        support, n, edges, noise, resolution, wanted, limits.at_once
-    )
+    support = partial(_support, source)
+    samples, depths, floors = starts.proposed(support, n, precision, wanted, at_once)
 
     def next_start(search: _Search, wanted: Flag) -> _Search:
         """The shallowest sample near which a lesser depth may still lie."""
@@ -129,7 +155,10 @@ def deepened(
         candidates = search.untried & (floors < least * (1 - resolution) - noise) & (least > noise)
         index, zero = argmax(jnp.where(candidates, -depths, -jnp.inf)), 0 * search.rounds
         direction = take(samples, index)
-        depth, running = depth_along(direction), jnp.any(candidates) & (search.starts < STARTS)
+        depth, running = (
+            depth_along(source, direction),
+            jnp.any(candidates) & (search.starts < STARTS),
+        )
         fresh = search._replace(
             bound=search.bound.lowered(direction, jnp.where(running, depth, jnp.inf)),
             direction=direction,
@@ -143,26 +172,16 @@ def deepened(
         )
         return select(wanted, fresh, search)
 
-    def descend(search: _Search) -> _Search:
+    def advance(search: _Search) -> _Search:
         best, bound, direction, depth, start, *_, rounds, stalls, running = search
-        shift = depth + jnp.maximum(depth / 16, CLEARANCE * tolerance.half_digits(unit) * unit)
-        allowed = jnp.minimum(8 * (1 + stalls) ** 2, MISALIGNMENT).astype(depth.dtype) * eps * unit
-
-        status = jnp.where(running, source.status, Status.EMPTY.value)
-        moved = source._replace(frame=frame_of(offset + shift * direction, width), status=status)
-        start = warm_or_cold(start, source.furthest(direction), moved.frame, limits.capacity)
-        nearest = pairs.nearest(moved, start, limits)
-        mixture, normal, outside = nearest.basis, nearest.normal, nearest.distance > 0
-        steps = best.steps + nearest.steps
-        nearest = nearest._replace(distance=-depth_along(normal))
+        this = Round(direction, depth, start, stalls, running)
+        found, normal, lesser, mixture, fixed, failed = descend(this)
+        passed, had = (x.status == Status.SUCCESS.value for x in (found, best))
+        deeper = passed & (found.distance > best.distance + noise / 8)
+        steps = best.steps + found.steps
+        best = select(jnp.where(had, deeper, lesser < jnp.inf), found, best)._replace(steps=steps)
 
         # A stationary point that is no minimum is left behind by a nudge.
-        fixed = shift * norm(normal - direction) <= allowed
-        failed = (nearest.status != Status.SUCCESS.value) | ~outside
-        found, normal, lesser, fixed = examine(moved, nearest, fixed, ~failed)
-        passed, had = (x.status == Status.SUCCESS.value for x in (found, best))
-        better = jnp.where(had, passed & (found.distance > best.distance + noise / 8), outside)
-        best = select(better, found, best)._replace(steps=steps)
         nudged = normal + jnp.where(fixed, hashed(n, rounds, normal) / 16, 0)
         nudged /= nonzero(norm(nudged))
         # The nudge may deepen it by as much as the hulls are wide.
@@ -170,7 +189,7 @@ def deepened(
         stalls += (lesser >= depth).astype(jnp.int32)
         after = search._replace(
             best=best,
-            bound=bound.lowered(normal, jnp.where(outside, lesser, jnp.inf)),
+            bound=bound.lowered(normal, lesser),
             direction=nudged,
             depth=ceiling,
             start=mixture,
@@ -184,10 +203,10 @@ def deepened(
     normal = jnp.where(first.distance > 0, first.normal, axis)
     best = first._replace(normal=normal, status=demoted(first.status, ~wanted))
     untried = jnp.ones(len(samples), bool)
-    start = _Bound(normal, depth_along(normal)), normal, first.distance, first.basis
+    start = _Bound(normal, depth_along(source, normal)), normal, first.distance, first.basis
     search = next_start(_Search(best, *start, untried, zero, zero, zero, wanted), wanted)
-    best, bound, *_ = repeat(lambda x: anywhere(x.running), descend, search, source)
-    allowed = resolution * jnp.abs(bound.depth) + noise + rounding
+    best, bound, *_ = repeat(lambda x: anywhere(x.running), advance, search, source)
+    allowed = resolution * jnp.abs(bound.depth) + noise
     refused = best._replace(
         normal=bound.direction, distance=-bound.depth, status=jnp.int32(Status.INACCURATE)
     )

@@ -5,13 +5,14 @@ side of contact. That needs no face and no system. The weights, the points and t
 those of the nearest point of the face's differences do, and so give the second derivatives.
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from asm_jax._arrays import dot, matmul, positions, total
+from asm_jax._arrays import dot, length, matmul, positions, total
 from asm_jax._contact.pairs import Contact, Hull
 from asm_jax._contact.run import Hulls, with_whole_face
 from asm_jax._control import varying
@@ -19,10 +20,15 @@ from asm_jax._derivative import differentiable, is_solved, nan_if_used, smooth_n
 from asm_jax._implicit import Differential, carrying, deferred, with_rule
 from asm_jax._method.loop import Limits
 from asm_jax._problem import Answer, Problem
-from asm_jax._shapes import PerRow, PerSlot, Scalar, Vector
+from asm_jax._shapes import PerRow, PerSlot, Points, Scalar, Vector
 from asm_jax._status import Status
 
+T = TypeVar("T")
+
 Solved = tuple[Hulls, Contact]
+
+# normal · (point_b − point_a) as a function of two hulls or sets, at the answer's normal and weights.
+Separation = Callable[[Any], Scalar]
 
 
 class Witnesses(NamedTuple):
@@ -35,6 +41,22 @@ class Witnesses(NamedTuple):
     normal: Vector
 
 
+class Found(NamedTuple):
+    """What a result is made from, for two hulls or for two sets."""
+
+    contact: Contact
+    witnesses: Witnesses
+    distance: Scalar
+    depth: Scalar  # Along the normal.
+    vertices: Points | None = None  # Of the first set, for each slot of the basis.
+
+    def gap(self, signed: bool) -> Scalar:
+        """How far any difference lies beyond the answer, or in overlap the points off the normal."""
+        (a, b, _, _, normal), distance = self.witnesses, self.contact.distance
+        misalignment, beyond = length(b - a - distance * normal), self.depth + distance
+        return jnp.where(self.contact.meeting & signed, misalignment, beyond) * jnp.abs(distance)
+
+
 def witnesses(solved: Solved, limits: Limits) -> Witnesses:
     hulls, contact = lax.stop_gradient(solved)
     valid = is_solved(contact.status)
@@ -44,15 +66,20 @@ def witnesses(solved: Solved, limits: Limits) -> Witnesses:
 
 
 def distance(solved: Solved, limits: Limits) -> Scalar:
-    def rule(known: Scalar, solved: Solved, along: Differential) -> tuple[Scalar, Scalar]:
+    def separation(solved: Solved) -> Separation:
         *_, weights_a, weights_b, normal = witnesses(solved, limits)
+        return lambda x: dot(normal, matmul(weights_b, x[1].rows) - matmul(weights_a, x[0].rows))
 
-        def separation(moved: Solved) -> Scalar:
-            a, b = moved[0]
-            return dot(normal, matmul(weights_b, b.rows) - matmul(weights_a, a.rows))
+    return by_envelope(solved, separation)
 
-        value, failed = distance(solved, limits), solved[1].status == Status.NONFINITE.value
-        return value, nan_if_used(failed, varying(along(separation), value))
+
+def by_envelope(solved: tuple[T, Contact], separation: Callable[[Any], Separation]) -> Scalar:
+    """The distance, with the derivative of its `separation`, which may not close over a tracer."""
+
+    def rule(_: Scalar, solved: tuple[T, Contact], along: Differential) -> tuple[Scalar, Scalar]:
+        value, held = by_envelope(solved, separation), separation(solved)
+        failed = solved[1].status == Status.NONFINITE.value
+        return value, nan_if_used(failed, varying(along(lambda moved: held(moved[0])), value))
 
     return with_rule(jnp.where(is_solved(solved[1].status), solved[1].distance, 0), solved, rule)
 

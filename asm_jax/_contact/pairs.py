@@ -1,6 +1,6 @@
 """Two hulls as one source: the differences a[i] − b[j], which are never all formed."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -100,7 +100,7 @@ class Contact(NamedTuple):
     """The answer for two hulls. The weighted differences sum to −distance × normal."""
 
     basis: Mixture  # Any slots of the face that have no weight hold labels too.
-    face: Face
+    face: Any  # A `Face` of that basis, or for sets the place of the point in each.
     normal: Vector  # A unit vector, or 0 if the hulls are only known to meet.
     distance: Scalar
     unit: Scalar

@@ -1,10 +1,13 @@
 """Solve for one pair of hulls, or under `vmap` for the whole batch. It has no derivative."""
 
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
 
 from asm_jax._batching.collect import Batch
 from asm_jax._batching.dispatch import dispatch
-from asm_jax._batching.schedule import Attempt, Machine, Stage, run, traced_once
+from asm_jax._batching.schedule import Attempt, Machine, Pass, Stage, run, traced_once
 from asm_jax._contact import depth, pairs
 from asm_jax._contact.pairs import Contact, Hull
 from asm_jax._method.loop import Limits
@@ -16,17 +19,30 @@ Hulls = tuple[Hull, Hull]
 Given = tuple[Hulls, Mixture | None]  # With a warm start.
 
 
-def search(given: Given, limits: Limits, signed: bool) -> Contact:
+class Stages(NamedTuple):
+    """How one pair is solved. Each function takes the `Limits` first."""
+
+    nearest: Callable[[Limits, Any], Attempt]  # It is done if the pair needs no depth.
+    deepened: Callable[[Limits, tuple[Any, Contact]], Contact]
+
+
+def staged(
+    stages: Stages, how: Pass, limits: Limits, signed: bool, batch: Batch, machine: Machine
+) -> Contact:
     """If the distance is `signed`, the pairs that touch or overlap go on to seek their depth."""
+    if not signed:
+        return run(batch, machine, Stage(how, traced_once(_answer, stages.nearest, limits)))
+    deepened = traced_once(stages.deepened, limits._replace(at_once=machine.at_once(batch.size)))
+    first = Stage(how, traced_once(stages.nearest, limits))
+    return run(batch, machine, first, Stage(how, deepened))
+
+
+def search(given: Given, limits: Limits, signed: bool) -> Contact:
     sizes = _sizes(given[0], limits)
 
     def run_pairs(batch: Batch, machine: Machine) -> Contact:
         how = plan.for_method(sizes, machine)
-        if not signed:
-            return run(batch, machine, Stage(how, traced_once(_nearest, limits)))
-        first = Stage(how, traced_once(_if_apart, limits))
-        deepened = traced_once(_deepened, limits._replace(at_once=machine.at_once(batch.size)))
-        return run(batch, machine, first, Stage(how, deepened))
+        return staged(Stages(_nearest, _deepened), how, limits, signed, batch, machine)
 
     vector, count, slots = given[0][0].points[0], jnp.int32(0), limits.capacity
     basis = Mixture(jnp.zeros((slots, 2), jnp.int32), jnp.zeros(slots, vector.dtype))
@@ -50,12 +66,12 @@ def _sizes(hulls: Hulls, limits: Limits) -> plan.Sizes:
     return plan.Sizes(m_a + m_b, n, limits.capacity)
 
 
-def _nearest(limits: Limits, given: Given) -> Contact:
-    return pairs.solve(*given, limits)
+def _answer(nearest: Callable[[Limits, Any], Attempt], limits: Limits, given: Any) -> Contact:
+    return nearest(limits, given).answer
 
 
-def _if_apart(limits: Limits, given: Given) -> Attempt:
-    contact = _nearest(limits, given)
+def _nearest(limits: Limits, given: Given) -> Attempt:
+    contact = pairs.solve(*given, limits)
     return Attempt(contact, ~depth.is_needed(contact))
 
 

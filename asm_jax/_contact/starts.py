@@ -20,16 +20,19 @@ class Starts(NamedTuple):
     floors: Array  # A start is not worth trying once a depth below this is known.
 
 
+class Precision(NamedTuple):
+    """How well a set's least depth can be known."""
+
+    noise: Scalar  # Depths that differ by no more are equal.
+    resolution: float  # A start that could lessen the depth only by this share is not tried.
+    edges: int  # The most that a polygon needs for that, in the plane.
+
+
 def proposed(
-    support: expanding.Support,
-    n: int,
-    most: int,
-    noise: Scalar,
-    resolution: float,
-    wanted: Flag,
-    at_once: bool,
+    support: expanding.Support, n: int, precision: Precision, wanted: Flag, at_once: bool
 ) -> Starts:
-    """For a set in n dimensions, which in the plane has at `most` so many edges."""
+    """For a set in n dimensions."""
+    noise, resolution, most = precision
     if n == 3:
         normals, distances = expanding.nearest_facets(support, noise, resolution, wanted, at_once)
         return Starts(normals, distances, distances)

@@ -33,6 +33,11 @@ class Frame(NamedTuple):
     unit: Scalar
     root_ridge: Array | None = None  # In that unit. Each slot has a coordinate of its own for it.
 
+    @property
+    def query(self) -> Vector:
+        """Its offset from the centre."""
+        return self.target[1:] * self.unit
+
 
 class Mixture(NamedTuple):
     """Weights on labelled vertices. Labels of weight 0 mean nothing."""

@@ -161,7 +161,7 @@ def for_rounds(sizes: Sizes, equalities: int, machine: Machine) -> Pass:
 
 
 def for_sets(sizes: Sizes, machine: Machine) -> Pass:
-    """For two sets whose arrays have sides of up to `m`. Newton's step multiplies matrices."""
+    """For two sets whose forms have `m` weights. Newton's step multiplies matrices."""
     m, n, slots = sizes[:3]
     return machine.best(max(m, 2 * n * (slots + 1)), 2 * m * n + 16 * slots * n)
 

@@ -14,7 +14,8 @@ from jax.core import Tracer
 
 from asm_jax._api.conversion import Input, array, common_dtype, has_dtype, working_dtype
 from asm_jax._api.inputs import Arguments
-from asm_jax._arrays import dot, nonzero, total
+from asm_jax._arrays import dot, unit
+from asm_jax._sets.smoothed import Sum
 from asm_jax._status import Status
 
 Oracle = Callable[[Array], Array]
@@ -60,12 +61,22 @@ class ConvexSet(eqx.Module):
     def _lowest(self, direction: Array) -> Array:
         """The oracle itself, for a valid set in the direction's dtype."""
 
+    @abc.abstractmethod
+    def _form(self) -> Sum:
+        """What gives its smoothed support function, if all its members are the library's."""
+
     def _faults(self) -> dict[str, Array]:
         """For each way to describe no set, where the arguments do so."""
         return {}
 
     def _members(self) -> tuple[Oracle, ...]:
         return ()
+
+    def _with_members(self, replaced: Callable[[Oracle, int], Oracle], size: int) -> "ConvexSet":
+        """With `replaced(member, its size)` for each. The set itself lies in `size` dimensions."""
+        inner = self._checked().sizes.get("inner", size)
+        members = tuple(replaced(x, inner) for x in self._members())
+        return eqx.tree_at(lambda x: x._members(), self, members) if members else self
 
     def _store(self, **arguments: Input | None) -> None:
         for name, value in arguments.items():
@@ -144,6 +155,11 @@ def lowest(oracle: Oracle, direction: Array) -> Array:
     return jnp.asarray(oracle(direction), direction.dtype)
 
 
+def form_of(oracle: Oracle) -> Sum:
+    assert isinstance(oracle, ConvexSet)
+    return oracle._form()
+
+
 def status_of(oracle: Oracle) -> Array:
     """`SUCCESS`, or why there is no set to ask. A plain function shows that only by its answers."""
     if not isinstance(oracle, ConvexSet):
@@ -164,8 +180,8 @@ def is_empty(oracle: Any) -> Array:
 
 
 def is_own(oracle: Any) -> bool:
-    """Whether it is built from the library's sets alone."""
-    return type(oracle).__module__ == "asm_jax.sets" and all(map(is_own, oracle._members()))
+    """Whether it is one of the library's sets, and not a caller's subclass. Its members may be."""
+    return type(oracle).__module__ == "asm_jax.sets"
 
 
 def is_finite(x: Array) -> Array:
@@ -179,13 +195,6 @@ def negative(radius: Array) -> dict[str, Array]:
 def lower_end(start: Array, end: Array, direction: Array) -> Array:
     """The oracle of a segment."""
     return jnp.where(dot(end - start, direction) > 0, start, end)
-
-
-def unit(vector: Array) -> Array:
-    """The vector over its length, or 0. Its squares may overflow or vanish."""
-    size = jax.lax.stop_gradient(total(jnp.abs(vector)))
-    vector = jnp.where(size > 0, vector / nonzero(size), 0)
-    return vector * jax.lax.rsqrt(nonzero(dot(vector, vector)))
 
 
 def on_rim(direction: Array, axis: Array) -> Array:

@@ -1,7 +1,7 @@
 """Two oracles as one source, whose vertices are the differences of their support points."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import equinox as eqx
 import jax
@@ -14,10 +14,21 @@ from asm_jax._control import varying
 from asm_jax._linear import tolerance
 from asm_jax._method.oracle import COMPARISON, unit_direction
 from asm_jax._method.source import Frame, Mixture, Vertex, frame_of, lifted
+from asm_jax._sets.smoothed import Sum
 from asm_jax._shapes import Integer, Lifted, Scalar, Vector
 from asm_jax._status import Status, demoted
 
 Oracle = Callable[[Vector], Vector]  # It is also a pytree of arrays.
+
+
+@runtime_checkable
+class ReadyMade(Protocol):
+    """An oracle that has a smoothed support function too."""
+
+    def __call__(self, direction: Vector) -> Vector: ...
+
+    def form(self) -> Sum: ...
+
 
 Parts = Float[Array, "2 n"]  # A point of each set.
 
@@ -30,6 +41,15 @@ class Sets(NamedTuple):
     a: Oracle
     b: Oracle
     status: Integer  # `SUCCESS`, or why there is nothing to ask.
+
+    @property
+    def ready_made(self) -> bool:
+        return isinstance(self.a, ReadyMade) and isinstance(self.b, ReadyMade)
+
+    def furthest(self, side: int, direction: Vector) -> Vector:
+        """That set's part of the difference that is furthest along `direction`: a, or −b."""
+        direction = varying(tilted(direction), self)
+        return -self.b(direction) if side else self.a(-direction)
 
     def parts(self, direction: Vector) -> Parts:
         """Those whose difference is furthest along `direction`."""
@@ -83,16 +103,6 @@ class Supports(NamedTuple):
 
     def record(self, held: Mixture) -> Mixture:
         return held
-
-    @property
-    def origin(self) -> Vector:
-        """The query's offset from the centre."""
-        return self.centre[2] - self.centre[1]
-
-    @property
-    def angle(self) -> Scalar:
-        """About √eps. Over this angle, a smooth boundary leaves its tangent by rounding error."""
-        return jnp.minimum(jnp.sqrt(self.noise / self.size), 1 / 128)
 
 
 def supports(sets: Sets, like: Vector) -> Supports:

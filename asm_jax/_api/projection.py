@@ -10,28 +10,28 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import PyTree
 
-from asm_jax._api import shapes
-from asm_jax._api.capture import Captured, is_curved, traced
+from asm_jax._api import sides
+from asm_jax._api.capture import Captured, Traced
 from asm_jax._api.conversion import Input
+from asm_jax._api.convex import ConvexSet
 from asm_jax._api.inputs import Arguments
-from asm_jax._api.oracles import on_basis, projection
 from asm_jax._api.placement import on_their_mesh, whole
 from asm_jax._api.results import OracleSolution, delivered, flagged, reported_gap
 from asm_jax._api.solver import DEFAULT, Solver, limits_of
-from asm_jax._arrays import argmax, length, matmul, take
+from asm_jax._arrays import argmax, length, matmul, take, total
 from asm_jax._batching.dispatch import in_lock_step
 from asm_jax._control import compiled
 from asm_jax._derivative import differentiable
-from asm_jax._implicit import when_differentiated
+from asm_jax._implicit import carrying, when_differentiated
 from asm_jax._linear import tolerance
 from asm_jax._method import oracle as oracles
 from asm_jax._method.loop import Limits
 from asm_jax._method.oracle import Solved
 from asm_jax._method.source import Mixture
-from asm_jax._oracles.run import Settings
 from asm_jax._problem import Answer, Face, Problem
+from asm_jax._sets.derivative import Settings
+from asm_jax._sets.source import Oracle
 from asm_jax._status import Status, demoted
 
 # The query, the oracle's arrays and a warm start.
@@ -97,31 +97,46 @@ def project_oracle(
 
     with on_their_mesh((query, eqx.filter(oracle, eqx.is_array), warm)):
         point, warm = whole((query, warm))
-        if isinstance(oracle, shapes.ConvexSet):
+        if isinstance(oracle, ConvexSet):
             given.agree("n", oracle.size, f"a `{type(oracle).__name__}` of size {oracle.size}")
-        if shapes.is_own(oracle):
-            own = whole(shapes.cast(oracle, point.dtype))
-            return _curved_whole(point, own, warm, Settings(limits, True), solver, given.dtype)
-        asked = traced("oracle", oracle, point)
-        if isinstance(oracle, shapes.ConvexSet) or is_curved(asked, point):
-            solve = _curved if asked.exposed else _curved_whole
-            return solve(point, asked, warm, Settings(limits, False), solver, given.dtype)
-        solve = _solve if asked.exposed else _solve_whole
-        return solve(point, asked.arrays, warm, asked.ask, limits, solver, given.dtype)
+        side = sides.side("oracle", oracle, point)
+        if isinstance(side, Traced) and not (side.curved or isinstance(oracle, ConvexSet)):
+            solve = _solve if side.exposed else _solve_whole
+            return solve(point, side.arrays, warm, side.ask, limits, solver, given.dtype)
+        solve = _onto_set if sides.is_exposed(side) else _onto_set_whole
+        return solve(point, side, warm, limits, solver, given.dtype)
 
 
-def _curved(
+def _onto_set(
     query: Array,
-    oracle: PyTree,
+    side: Oracle,
     warm: Mixture | None,
-    settings: Settings,
+    limits: Limits,
     solver: Solver,
     dtype: np.dtype,
 ) -> OracleSolution:
-    return delivered(projection(oracle, query, warm, settings), dtype, solver, (query, oracle))
+    """Its directions, like those of a polytope's oracle, point from the query toward the set."""
+    warm = None if warm is None else Mixture(-warm.labels, warm.weights)
+    found = sides.solved(side, sides.Point(query), query, warm, Settings(limits, False))
+    status, (directions, weights) = found.contact.status, found.contact.basis
+    point = jnp.where(status == Status.EMPTY.value, query, found.witnesses.point_a)
+    # The vertices all move with the point.
+    held = (weights > 0)[:, None]
+    vertices = carrying(found.vertices, jnp.where(held, point[None], 0))
+    solution = OracleSolution(
+        status=status,
+        steps=found.contact.steps,
+        gap=reported_gap(found.gap(False), status),
+        point=flagged(point, status),
+        distance=flagged(found.distance, status, jnp.inf),
+        vertices=flagged(vertices, status),
+        weights=flagged(weights, status),
+        _directions=-directions,
+    )
+    return delivered(solution, dtype, solver, (query, side))
 
 
-_curved_whole = compiled(3, 4, 5)(_curved)
+_onto_set_whole = compiled(3, 4, 5)(_onto_set)
 
 
 def _solve(
@@ -191,7 +206,7 @@ def _solution(
     weights, point, distance, _ = differentiable(
         problem, answer, limits, solver.autodiff, face=face
     )
-    weights, vertices = on_basis(weights, vertices, basis.weights > 0)
+    weights, vertices = _on_basis(weights, vertices, basis.weights > 0)
     solution = OracleSolution(
         status=status,
         steps=answer.steps,
@@ -209,3 +224,16 @@ def _directions(found: _Found, used: Array) -> Array:
     """Each `used` slot's, and for the others one that the oracle is known to answer."""
     spare = oracles.unit_direction(take(found.labels, argmax(found.solved.outcome.mixture.weights)))
     return jnp.where(used[:, None], found.labels, spare[None])
+
+
+def _on_basis(weights: Array, vertices: Array, held: Array) -> tuple[Array, Array]:
+    """Both, with 0 in the slots that only complete the face.
+
+    Those slots' weights are 0 but move. The held vertices take on that motion, so that
+    `weights @ vertices` keeps the point's derivatives.
+    """
+    extra, vertices_held = jnp.where(held, 0, weights), jnp.where(held[:, None], vertices, 0)
+    own = jnp.where(held, weights, 0) / (1 - total(extra))
+    drift = matmul(extra, vertices) - total(extra) * matmul(own, vertices_held)
+    shifted = jnp.where(held[:, None], vertices + drift[None], 0)
+    return own, carrying(vertices_held, shifted)
