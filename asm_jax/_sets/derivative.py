@@ -149,12 +149,13 @@ def _completed(settings: Settings, solved: Solved) -> _Face:
     def side(index: int, place: Place | Pieces) -> tuple[Place | Pieces, Model | None]:
         if isinstance(place, Pieces):
             assert source is not None
-            furthest, scales = partial(sets.furthest, index), Scales(source.size, source.noise)
+            furthest, scales = partial(sets.furthest, index), Scales(source.size, source.noise, tolerance.half_digits(normal), expansions.DJ * jnp.abs(contact.distance) / tolerance.eps(normal) ** (1 / 3))
             pieces = expansions.brought_to(
                 furthest, contact.face[index], normal, scales, solved_well & jnp.any(normal != 0)
             )
-            pieces = expansions.completed(furthest, pieces, normal, scales, solved_well)
-            found = pieces, expansions.model(furthest, pieces, normal, scales)
+            model = expansions.model(furthest, pieces, normal, scales)
+            pieces = expansions.completed(furthest, pieces, model.curvature(), normal, scales, solved_well)
+            found = pieces, Model(pieces.points, pieces.held, model.axes)
             return select(solved_well, found, (place, bare.models[index]))
         if settings.signed:
             return place, None
@@ -173,12 +174,18 @@ def _form_places(face: _Face) -> tuple[Place, ...]:
     return tuple(x if model is None else Place(*model.face(x.weights)) for x, model in each)
 
 
-def _asked(solved: Solved, side: int, pieces: Pieces, turn: Vector) -> Points:
-    """The pieces' points, as functions of the oracle's arrays and of the normal's turn."""
+def _asked(solved: Solved, side: int, pieces: Pieces, turn: Vector, rough: bool = False, flat=None) -> Points:
+    """The pieces' points, as functions of the oracle's arrays and of the normal's turn.
+
+    A `rough` point is the oracle's own, in the piece's direction. It is not brought to the normal.
+    """
     furthest, normal = partial(solved[0].without_nan().furthest, side), _normal(solved[1])
-    pieces = pieces._replace(directions=_answerable(pieces.directions, pieces.weights, pieces.held))
-    turn = jnp.where(jnp.any(normal != 0), turn, 0)
-    return jax.vmap(lambda x: expansions.point_of(furthest, x, normal, turn))(pieces)
+    directions = _answerable(pieces.directions, pieces.weights, pieces.held)
+    turn, moves = (jnp.where(jnp.any(normal != 0), x, 0) for x in (turn, normal[None] - directions))
+    if rough:
+        return jax.vmap(furthest)(directions + turn[None])
+    beside = directions + (turn if flat is None else turn - matmul(flat, matmul(flat, turn)))[None]
+    return jax.vmap(partial(expansions.extrapolated, furthest))(beside, moves)[:, 0] - jax.vmap(furthest)(beside) + jax.vmap(furthest)(directions + turn[None])
 
 
 def _answerable(directions: Points, weights: PerSlot, held: SlotMask) -> Points:
@@ -194,13 +201,13 @@ def _mixture(solved: Solved, side: int) -> Vector:
     return matmul(weights, jax.vmap(partial(sets.furthest, side))(directions))
 
 
-def _forms(solved: Solved, face: _Face, turn: Vector) -> tuple[Sum, Sum]:
+def _forms(solved: Solved, face: _Face, turn: Vector, rough: bool = False) -> tuple[Sum, Sum]:
     """An oracle's own points bring its curvature, so its model's ellipsoid is left out."""
 
     def shape(side: int, model: Model | None) -> ReadyMade | Model:
         if model is None:
             return solved[0].without_nan()[side]
-        return Model(_asked(solved, side, face.places[side], turn), model.held, 0 * model.axes)
+        return Model(_asked(solved, side, face.places[side], turn, rough, expansions.flat(model.curvature(), expansions.DAMP)), model.held, 0 * model.axes)
 
     return forms_of((shape(0, face.models[0]), shape(1, face.models[1])))
 
@@ -221,7 +228,7 @@ def _agree(again: Array, before: Array, unit: Scalar) -> Array:
     return length(again - before) <= allowed
 
 
-def _moved(settings: Settings, data: tuple[Solved, _Face], x: Array, asked_at: Array) -> _Moving:
+def _moved(settings: Settings, rough: bool, data: tuple[Solved, _Face], x: Array, asked_at: Array) -> _Moving:
     """The answer at the unknowns `x`. The oracles are asked at the normal of `asked_at`."""
     (solved, face), rest = data, _normal(data[0][1])
     n, outside = len(rest), jnp.any(rest != 0)
@@ -230,7 +237,7 @@ def _moved(settings: Settings, data: tuple[Solved, _Face], x: Array, asked_at: A
         normal = rest + x[:n] - dot(x[:n], rest) * rest
         return normal * lax.rsqrt(jnp.where(outside, dot(normal, normal), 1))
 
-    forms = _forms(solved, face, turned(asked_at) - lax.stop_gradient(turned(0 * asked_at)))
+    forms = _forms(solved, face, turned(asked_at) - lax.stop_gradient(turned(0 * asked_at)), rough)
 
     def side(index: int, form: Sum, place: Place, change: PerWeight) -> tuple[PerWeight, Vector]:
         weights = form.moved(*place, change)
@@ -244,11 +251,11 @@ def _moved(settings: Settings, data: tuple[Solved, _Face], x: Array, asked_at: A
     return _Moving(turned(x), *zip(*sides, strict=True))
 
 
-def _conditions(settings: Settings, data: tuple[Solved, _Face], unknowns: Array) -> Array:
+def _conditions(settings: Settings, rough: bool, data: tuple[Solved, _Face], unknowns: Array) -> Array:
     """The gradient of u·p. An oracle's point moves across u, which does not change u·p."""
 
     def height(x: Array) -> Scalar:
-        normal, _, points = _moved(settings, data, x, unknowns)
+        normal, _, points = _moved(settings, rough, data, x, unknowns)
         return dot(normal, points[0] + points[1])
 
     return jax.grad(height)(unknowns)
@@ -293,34 +300,41 @@ def _moving(settings: Settings, solved: Solved) -> _Moving:
     sets = varying(solved[0], solved) if solved[0].ready_made else solved[0]
     contact, face = varying((lax.stop_gradient(solved[1]), face), solved)
     data, zeros = ((sets, contact), face), jnp.zeros(count, contact.unit.dtype)
-    x = root(zeros, data, partial(_conditions, settings), partial(_inverse, settings))
-    moving = _moved(settings, data, x, x)
-    return moving if sets.ready_made else _aligned(settings, data, moving)
+    x = root(zeros, data, partial(_conditions, settings, True), partial(_inverse, settings))
+    if sets.ready_made:
+        return _moved(settings, False, data, x, x)
+    return _corrected(settings, data, x)
 
 
-def _aligned(settings: Settings, data: tuple[Solved, _Face], moving: _Moving) -> _Moving:
-    """Remove the points' misalignment by one linear step, which is 0 in exact arithmetic.
+def _corrected(settings: Settings, data: tuple[Solved, _Face], x: Array) -> _Moving:
+    """One linear step from `x`, the root of the rough conditions, to that of the true ones.
 
-    Near a flat round face, an oracle's curvature has few digits, and rounds otherwise in its model.
+    Beside a flat round face the curvature grows as one over the lean, so it cannot be extrapolated
+    to the normal. The answer can be.
     """
     solved, face = frozen = lax.stop_gradient(data)
-    forms, places, n = forms_of(_shapes(solved[0], face)), _form_places(face), len(moving.normal)
-    point = moving.points[0] + moving.points[1]
-    side = jnp.pad(
-        dot(point, moving.normal) * moving.normal - point, (0, sum(x.count for x in forms))
-    )
+    forms, places = forms_of(_shapes(solved[0], face)), _form_places(face)
+    normal, weights, points = _moved(settings, False, data, x, x)
+
+    # All that the rough points miss the normal by is the oracle's rounding error. That is large
+    # across a crease near contact, where the normal turns fast. The model is free of it.
+    noise, n = jnp.add(*_moved(settings, True, data, x, x).points), len(normal)
+    noise -= dot(noise, normal) * normal
+    side = jnp.pad(noise, (0, len(x) - n)) - _conditions(settings, False, data, x)
+    noisy = 1 if face.models[0] is None else 0
 
     def step(given: tuple[Array, tuple[Solved, _Face]]) -> Array:
         return linear_solve(lambda x: x, _inverse(settings, given[1]), given[0])
 
-    changes = by_side(forms, deferred(jnp.zeros_like(side), step, (side, frozen))[n:])
+    more = deferred(jnp.zeros_like(side), step, (side, frozen))
 
-    def side_of(index: int, form: Sum, place: Place) -> tuple[PerWeight, Vector]:
-        weights = form.moved(*place, changes[index])
-        slide = form.point(weights) - form.point(place.weights)
-        return moving.weights[index] + weights - place.weights, moving.points[index] + slide
+    def side_of(index: int, form: Sum, place: Place, change: PerWeight) -> tuple[PerWeight, Vector]:
+        moved = form.moved(*place, change)
+        slide = form.point(moved) - form.point(place.weights) - (noise if index == noisy else 0)
+        return weights[index] + moved - place.weights, points[index] + slide
 
-    return _Moving(moving.normal, *zip(*map(side_of, (0, 1), forms, places), strict=True))
+    sides = map(side_of, (0, 1), forms, places, by_side(forms, more[n:]))
+    return _Moving(normal + more[:n], *zip(*sides, strict=True))
 
 
 def _shapes(sets: Sets, face: _Face) -> Shapes:

@@ -9,6 +9,7 @@ direction of its own beside the normal, and is extrapolated from there.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -43,6 +44,11 @@ Furthest = Callable[[Vector], Vector]
 # The angle from which a probe for a tied piece starts.
 PROBE = 2.0**-6
 
+import os
+STIFF=float(os.environ.get('STIFF',16))
+DAMP=float(os.environ.get('DAMP',1/16))
+OUT=float(os.environ.get('OUT',2));DJ=float(os.environ.get('DJ',1))
+EXT=float(os.environ.get('EXT',1)); BLUR=float(os.environ.get('BLUR',8)); HOLD=float(os.environ.get('HOLD',8)); CLEAR=float(os.environ.get('CLEAR',2**-6))
 MOVES = 40  # Of one direction. Fewer than 30 quarter it to rounding error.
 
 
@@ -59,10 +65,17 @@ class Pieces(NamedTuple):
 class Scales(NamedTuple):
     size: Scalar
     noise: Scalar  # One rounding error of a point.
+    jitter: float
+    radius: Scalar | float = 0.0
 
     @property
     def tied(self) -> Scalar:
         return tolerance.TIED * self.noise
+
+    @property
+    def angle(self) -> Scalar:
+        """An extrapolation over this angle is wrong by about the noise."""
+        return jnp.sqrt(self.noise / self.size)
 
 
 class Model(eqx.Module):
@@ -76,7 +89,12 @@ class Model(eqx.Module):
     def is_clear_of_rounding(self, angle: Scalar) -> Flag:
         """Whether a direction's rounding error moves the point by little, which fails near a rim."""
         across, along = length(self.axes[:-1].ravel()), nonzero(length(self.axes[-1]))
-        return across / along * angle <= 2.0**-6
+        return across / along * angle <= CLEAR
+
+    def curvature(self) -> Array:
+        """Over the ellipsoid's own size."""
+        across, along = self.axes[:-1], nonzero(length(self.axes[-1]))
+        return matmul((across / along).T, across / nonzero(length(self.axes.ravel())))
 
     def face(self, weights: PerSlot) -> tuple[PerWeight, PerWeight]:
         """The weights and slacks of its form at the normal, if all its pieces tie there."""
@@ -97,15 +115,19 @@ def padded(pieces: Pieces, count: int) -> Pieces:
     return jax.tree.map(lambda x: jnp.pad(x, [(0, count)] + [(0, 0)] * (x.ndim - 1)), pieces)
 
 
-def point_of(furthest: Furthest, piece: Pieces, normal: Vector, turn: Vector) -> Vector:
-    """The piece's point when the normal has turned. Its direction turns along."""
-    return _expanded(furthest, piece.directions, normal, turn)[0]
+def extrapolated(furthest: Furthest, direction: Vector, move: Vector) -> Points:
+    """The point along `direction + move`, and its first-order term, which is its slide.
+
+    The slide alone would rise twice as much as the set does.
+    """
+    point, slide = jax.jvp(furthest, (direction,), (move,))
+    return jnp.stack([point + slide - dot(slide, move) / 2 * direction, slide])
 
 
 def model(furthest: Furthest, pieces: Pieces, normal: Vector, scales: Scales) -> Model:
     def add(slot: Integer, wanted: Flag, so_far: Array) -> Array:
         piece = _in_slot(pieces, slot)
-        own = jax.jacfwd(lambda turn: point_of(furthest, piece, normal, turn))(0 * normal)
+        own = jax.jacfwd(furthest)(piece.directions)
         return so_far + jnp.where(wanted, piece.weights * own / scales.size, 0)
 
     tangent = jnp.eye(len(normal), dtype=normal.dtype) - outer(normal, normal)
@@ -114,7 +136,7 @@ def model(furthest: Furthest, pieces: Pieces, normal: Vector, scales: Scales) ->
     # Any thickness would give that curvature. This one keeps the ellipsoid within the set's size.
     thickness = 1 / jnp.maximum(jnp.max(jnp.abs(curvature)), 1)
     factor = cholesky(thickness * (curvature + curvature.T) / 2)
-    axes = jnp.concatenate([factor.T, thickness * normal[None]])
+    axes = jnp.concatenate([matmul(factor.T, tangent), thickness * normal[None]])
     return Model(pieces.points, pieces.held, scales.size * axes)
 
 
@@ -123,130 +145,179 @@ def brought_to(
 ) -> Pieces:
     """The distinct pieces at a new normal, with the one that the oracle gives there if it is new."""
 
-    middle = matmul(pieces.weights, pieces.points)
+    middle, slots = matmul(pieces.weights, pieces.points), positions(pieces.held)
+    middle += scales.angle * (furthest(-normal) - middle)
 
     def follow(slot: Integer, wanted: Flag, pieces: Pieces) -> Pieces:
-        old, slots = _in_slot(pieces, slot), positions(pieces.held)
-        new = _followed(furthest, old, normal, middle, scales, -jnp.inf, wanted)
-        # A piece that is held already takes over the weight.
-        same = pieces.held & (slots < slot) & wanted
-        same &= length(pieces.points - new.points[None]) <= scales.tied + 2 * (
-            pieces.errors + new.errors
-        )
-        pieces = _with_slot(pieces, slot, select(jnp.any(same), _blank(new), new), wanted)
-        gains = jnp.where(same & (slots == argmax(same)), old.weights, 0)
-        return pieces._replace(weights=pieces.weights + gains)
+        old = _in_slot(pieces, slot)
+        new = _followed(furthest, old, normal, middle, scales, wanted)
+        earlier = pieces._replace(held=pieces.held & (slots < slot))
+        other, same = _nearest(furthest, earlier, new, normal, scales)
+        twin = _in_slot(pieces, other)
+        both = select(new.weights > twin.weights, new, twin)
+        both = both._replace(weights=new.weights + twin.weights)
+        pieces = _with_slot(pieces, slot, select(same, _blank(new), new), wanted)
+        return _with_slot(pieces, other, both, wanted & same)
 
-    pieces = _over_slots(pieces.held & wanted, follow, pieces)
     point, spare = furthest(normal), argmax(jnp.where(pieces.held, -pieces.weights, 1))
     leads = matmul(point[None] - pieces.points, normal)
-    beyond = jnp.all(leads > scales.tied / 4, where=pieces.held)
+    beyond = wanted & jnp.all(leads > scales.tied / 4, where=pieces.held)
     new = _blank(_in_slot(pieces, spare))._replace(directions=normal, points=point, held=beyond)
-    return _with_slot(pieces, spare, new, wanted & beyond)
+    pieces = _with_slot(pieces, spare, new, beyond)
+    return _over_slots(pieces.held & wanted, follow, pieces)
 
 
 def completed(
-    furthest: Furthest, pieces: Pieces, normal: Vector, scales: Scales, wanted: Flag
+    furthest: Furthest, pieces: Pieces, curvature: Array, normal: Vector, scales: Scales, wanted: Flag
 ) -> Pieces:
     """The weighted pieces, and in 2n more slots enough tied ones to span their face.
 
-    Each pair of probes looks to both sides of the span so far. A normal of 0 stands for the whole set.
+    Each pair of probes looks to both sides of the span so far. None looks along a rim, whose
+    `curvature` already acts as a flat direction does. A normal of 0 stands for the whole set.
     """
     n, outside = len(normal), jnp.any(normal != 0)
-    pieces = pieces._replace(held=pieces.weights > 0)
-    middle = matmul(pieces.weights, pieces.points)
+    pieces, soft = pieces._replace(held=pieces.weights > 0), flat(curvature, STIFF)
+    middle, heaviest = matmul(pieces.weights, pieces.points), _in_slot(pieces, argmax(pieces.weights))
     lowest = dot(middle, normal) - scales.tied / 2
+
+    def beyond(complement: Array, offset: Vector, error: Scalar) -> tuple[Vector, Flag]:
+        offset = matmul(complement, matmul(complement, offset))
+        return unit(offset), length(offset) > scales.tied + 2 * error
+
+    def span(slot: Integer, wanted: Flag, complement: Array) -> Array:
+        piece = _in_slot(pieces, slot)
+        edge, new = beyond(complement, piece.points - heaviest.points, piece.errors + heaviest.errors)
+        return complement - jnp.where(wanted & new, outer(edge, edge), 0)
+
+    def end(probe: Vector, running: Flag) -> Pieces:
+        # A little of a known lean keeps the probe clear of the singular normal of a round face.
+        lean = PROBE * probe + jnp.where(outside, heaviest.directions - normal, 0) / 16
+        direction = _tied(furthest, normal, lean, lowest, running & outside)
+        point = extrapolated(furthest, direction, jnp.where(outside, normal - direction, 0))[0]
+        start = _blank(heaviest)._replace(directions=direction, points=point)
+        new = _followed(furthest, start, normal, middle, scales, running & outside)
+        return new._replace(held=~(outside & _nearest(furthest, pieces, new, normal, scales)[1]))
 
     def extend(carry: tuple[Pieces, Array, Integer, Flag]) -> tuple:
         found, complement, count, running = carry
         probe = matmul(complement, hashed(n, count, normal))
-        probe *= PROBE / nonzero(norm(probe))
-
-        def end(probe: Vector) -> Pieces:
-            start = _blank(_in_slot(pieces, jnp.int32(0)))._replace(directions=normal + probe)
-            return _followed(furthest, start, normal, middle, scales, lowest, running & outside)
-
-        ends = jax.vmap(end)(jnp.stack([probe, -probe]))
-        chord = matmul(complement, matmul(complement, ends.points[0] - ends.points[1]))
-        running &= jnp.all(matmul(ends.points, normal) >= lowest)
-        running &= length(chord) > scales.tied + 2 * total(ends.errors)
+        for _ in range(2):
+            probe = unit(matmul(complement, matmul(soft, probe)))
+        running &= (dot(probe, matmul(soft, probe)) > 1 / 2) & (jnp.trace(complement) > 1 / 2)
+        probes = jnp.stack([probe, -probe])
+        ends = jax.vmap(end, (0, None))(probes, running)
+        sides = dot(ends.points - middle[None], probes) > scales.tied + 2 * ends.errors
+        running &= jnp.all(ends.held & sides & (matmul(ends.points, normal) >= lowest))
         ends = ends._replace(held=jnp.broadcast_to(running, 2))
         found = jax.tree.map(lambda x, y: put(x, count, y), found, ends)
-        chord /= nonzero(length(chord))
-        return found, complement - outer(chord, chord), count + 1, running
-
-    def going(carry: tuple[Pieces, Array, Integer, Flag]) -> Flag:
-        return anywhere(carry[3] & (carry[2] < n - outside.astype(jnp.int32)))
+        edge = beyond(complement, ends.points[0] - ends.points[1], total(ends.errors))[0]
+        return found, complement - outer(edge, edge), count + 1, running
 
     blank = jax.tree.map(lambda x: jnp.zeros((n, 2, *x.shape[1:]), x.dtype), pieces)
-    start = blank, jnp.eye(n, dtype=normal.dtype) - outer(normal, normal), jnp.int32(0), wanted
-    found = repeat(going, extend, start, (pieces, scales))[0]
+    tangent = jnp.eye(n, dtype=normal.dtype) - outer(normal, normal)
+    start = blank, _over_slots(pieces.held & wanted, span, tangent), jnp.int32(0), wanted
+    found = repeat(lambda x: anywhere(x[3] & (x[2] < n)), extend, start, (pieces, scales))[0]
     return jax.tree.map(lambda x, y: jnp.concatenate([x, lax.collapse(y, 0, 2)]), pieces, found)
+
+
+def _nearest(
+    furthest: Furthest, pieces: Pieces, new: Pieces, normal: Vector, scales: Scales
+) -> tuple[Integer, Flag]:
+    """The slot of the held piece that is nearest to a new one, and whether the two are the same.
+
+    They are if a turn as long as the new one's lean slides it to the other, as along a rim.
+    """
+    slot = argmax(jnp.where(pieces.held, -length(pieces.points - new.points[None]), -jnp.inf))
+    other = _in_slot(pieces, slot)
+    chord = other.points - new.points
+    lean = new.directions - normal
+    turn = jnp.where(dot(lean, other.directions - normal) > 0, length(lean), 0)
+    extent = length(jax.jvp(furthest, (new.directions,), (EXT * turn * unit(chord),))[1])
+    errors = jnp.minimum(other.errors + new.errors, scales.angle * scales.size)
+    return slot, other.held & (length(chord) <= extent + scales.tied + errors)
 
 
 class _Expansion(NamedTuple):
     direction: Vector
+    base: Vector  # The oracle's own point there.
     point: Vector
-    slide: Vector  # The first-order term, from that direction to the normal.
-    travel: Scalar
-    reach: Scalar  # The slide over the set's size, plus the angle. The error is about its square.
+    error: Scalar
+    blur: Scalar  # How far a few rounding errors of the direction would slide it.
 
 
-def _expanded(furthest: Furthest, direction: Vector, normal: Vector, turn: Vector) -> Points:
-    """The point at the normal, and its slide. The slide alone would rise twice as much as the set."""
-    move = jnp.where(jnp.any(normal != 0), normal - direction, 0)
-    point, slide = jax.jvp(furthest, (direction + turn,), (move,))
-    return jnp.stack([point + slide - dot(slide, move) / 2 * normal, slide])
+def _tied(furthest: Furthest, normal: Vector, lean: Vector, lowest: Scalar, wanted: Flag) -> Vector:
+    """A direction toward `lean` whose piece is no lower at the normal than `lowest`."""
+
+    def is_low(lean: Vector) -> Flag:
+        height = dot(extrapolated(furthest, normal + lean, -lean)[0], normal)
+        return wanted & (height < lowest) & (length(lean) > tolerance.eps(lean))
+
+    def shorten(carry: tuple[Vector, Flag]) -> tuple[Vector, Flag]:
+        low = carry[1] & is_low(carry[0])
+        return jnp.where(low, carry[0] / 4, carry[0]), low
+
+    return normal + repeat(lambda carry: anywhere(carry[1]), shorten, (lean, wanted), lowest)[0]
 
 
 def _followed(
-    furthest: Furthest,
-    piece: Pieces,
-    normal: Vector,
-    middle: Vector,
-    scales: Scales,
-    lowest: Scalar | float,
-    wanted: Flag,
+    furthest: Furthest, piece: Pieces, normal: Vector, middle: Vector, scales: Scales, wanted: Flag
 ) -> Pieces:
-    """Search for the direction from which a piece's expansion has the least reach.
+    """Search for a direction near the normal in which the oracle gives the piece's point there.
 
-    That is usually nearer to the normal. On a flat round face it may be further, and beside a rim it
-    lies along the slide. The point must not jump to another piece, unless it is below `lowest`.
+    On a rim the normal does not tell which point is meant, but the lean does. Near the normal of a
+    flat round face, rounding blurs the point, so the search may also lengthen the lean.
     """
 
-    rounding = 8 * tolerance.eps(normal) * unit(hashed(len(normal), 0, normal))
+    def velocity(direction: Vector, turn: Vector) -> Vector:
+        return jax.jvp(furthest, (direction,), (unit(turn),))[1]
 
     def expansion(direction: Vector) -> _Expansion:
-        point, slide = _expanded(furthest, direction, normal, 0 * normal)
-        blur = length(jax.jvp(furthest, (direction,), (rounding,))[1])
-        reach = (length(slide) + blur) / scales.size + length(direction - normal)
-        return _Expansion(direction, point, slide, length(slide) + blur, reach)
+        move = jnp.where(jnp.any(normal != 0), normal - direction, 0)
+        point, slide = extrapolated(furthest, direction, move)
+        radius = length(velocity(direction, velocity(direction, hashed(len(normal), 0, normal))))
+        error = length(slide) * (length(slide) / scales.size + length(move)) / 2
+        return _Expansion(direction, furthest(direction), point, error, scales.jitter * jnp.maximum(radius - scales.radius, 0))
+
+    def reach(x: _Expansion) -> Scalar:
+        return (length(x.base - piece.points) + x.blur) / scales.size + jnp.maximum(length(x.direction - normal), scales.angle)
 
     def improve(carry: tuple[_Expansion, Flag, Integer]) -> tuple[_Expansion, Flag, Integer]:
         old, running, count = carry
-        offset, along = old.direction - normal, unit(old.slide)
-        spoke = old.point - middle
-        spoke = unit(spoke - dot(spoke, normal) * normal) * jnp.sqrt(scales.noise / scales.size)
-        offsets = jnp.stack([offset / 4, 4 * offset, offset - dot(offset, along) * along, spoke])
-        new = jax.vmap(expansion)(normal[None] + offsets)
-        slides = old.travel + new.travel
-        smooth = length(new.point - old.point[None]) <= 2 * slides + scales.tied
-        smooth &= matmul(new.point, normal) >= lowest
-        gains = jnp.where(smooth & (new.reach < old.reach), old.reach - new.reach, 0)
-        low = dot(old.point, normal) < lowest
-        new = _in_slot(new, jnp.where(low, 0, argmax(gains)))
-        taken = running & (low | jnp.any(gains > 0))
-        going = low | (new.reach < 0.75 * old.reach) & (new.reach**2 * scales.size > scales.noise)
-        going &= (length(new.direction - normal) > tolerance.eps(normal)) & (count < MOVES)
-        return select(taken, new, old), taken & going, count + 1
+
+        lean, spoke = (_across(x, normal) for x in (old.direction - normal, old.point - middle))
+        # Newton's step catches up where the piece curves. Where it is flat, the lean is free.
+        damping, way = DAMP * scales.size, piece.points - old.base
+        soft = flat(jax.jacfwd(furthest)(old.direction), damping)
+        onward = matmul(soft, way - matmul(soft, way)) / damping
+        free = matmul(soft, matmul(soft, lean))
+        best = jnp.sqrt(old.blur / scales.size / nonzero(length(free)))
+        moves = jnp.stack([onward, -free / 2, (jnp.clip(best, 1 / 64, 64) - 1) * free])
+        spokes = jax.vmap(unit)(jnp.stack([spoke, matmul(soft, matmul(soft, spoke))]))
+        leans = jnp.concatenate([lean[None] + moves, scales.angle * spokes])
+        new = jax.vmap(expansion)(normal[None] + leans)
+        gains = 1 - jax.vmap(reach)(new) / reach(old)
+        # A point that is further away than slides and rounding explain is on another piece.
+        travels = sum(length(x.point - x.base) + x.blur for x in (old, new))
+        same = length(new.point - old.point[None]) <= 2 * travels + scales.tied
+        gains = jnp.where(running & same & (gains > 0), gains, 0)
+        new = select(jnp.any(gains > 0), _in_slot(new, argmax(gains)), old)
+        going = jnp.any(gains > 1 / 16) & (count < MOVES)
+        return new, going, count + 1
 
     first = expansion(piece.directions)
-    wanted &= (first.reach**2 * scales.size > scales.noise) | (dot(first.point, normal) < lowest)
-    found = repeat(
-        lambda carry: anywhere(carry[1]), improve, (first, wanted, jnp.int32(0)), scales
-    )[0]
-    error = length(found.slide) * found.reach / 2
-    return Pieces(found.direction, found.point, error, piece.weights, piece.held)
+    start = first, wanted, jnp.int32(0)
+    found = repeat(lambda carry: anywhere(carry[1]), improve, start, scales)[0]
+    point = jnp.where(found.error < scales.size / 32, found.point, found.base)
+    return Pieces(found.direction, point, found.error, piece.weights, piece.held)
+
+
+def flat(curvature: Array, damping: Scalar) -> Array:
+    """Nearly the projector onto the directions whose curvature is less than the `damping`."""
+    return jnp.linalg.inv(jnp.eye(len(curvature), dtype=curvature.dtype) + curvature / damping)
+
+
+def _across(vector: Vector, normal: Vector) -> Vector:
+    return vector - dot(vector, normal) * normal
 
 
 def _over_slots(slots: SlotMask, change: Callable, value: Array | Pieces) -> Array | Pieces:

@@ -155,7 +155,7 @@ def _stationary(given: tuple[Shapes, Vector, Flag]) -> _Stationary:
 def _by_models(
     source: Supports, first: Contact, batch_size: int | None, wanted: Flag
 ) -> _Stationary:
-    sets, scales = source.sets, Scales(source.size, source.noise)
+    sets, scales = source.sets, Scales(source.size, source.noise, expansions.BLUR * tolerance.eps(source.size))
 
     def modelled(side: int, place: Place | Pieces, normal: Vector, wanted: Flag) -> tuple:
         if isinstance(place, Place):
@@ -176,7 +176,7 @@ def _by_models(
         each = zip(places, found.places, found.parts, strict=True)
         places, errors = zip(*(_reweighted(*x, turn, scales) for x in each), strict=True)
         beyond = depth_along(source, found.normal) + found.distance
-        holds = (errors[0] + errors[1] <= scales.tied) & (beyond <= precision(source))
+        holds = (errors[0] + errors[1] <= expansions.HOLD * scales.noise + newton.ACCEPTED * scales.size) & (beyond <= precision(source))
         found = found._replace(places=places, passed=found.passed & holds)
         going = running & ~found.passed & (count < MODELS)
         return select(running, found, before), count + 1, going
@@ -196,6 +196,7 @@ def _reweighted(
     if isinstance(old, Place):
         return new, jnp.zeros_like(turn)
     weights = new.weights[: len(old.weights)]
-    slide = length(point - jnp.sum(weights[:, None] * old.points, 0))
+    shift = point - jnp.sum(weights[:, None] * old.points, 0)
+    slide = length(shift)
     change = slide / scales.size + turn + total(jnp.abs(weights - old.weights))
-    return old._replace(weights=weights), dot(weights, old.errors) + slide * change
+    return old._replace(points=old.points + shift[None], weights=weights), dot(weights, old.errors) + slide * change
