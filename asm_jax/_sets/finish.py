@@ -22,8 +22,9 @@ from asm_jax._control import anywhere, repeat, select
 from asm_jax._linear import tolerance
 from asm_jax._method.source import Mixture
 from asm_jax._search import plan
-from asm_jax._sets import expansions, newton
-from asm_jax._sets.expansions import Model, Pieces, Scales
+from asm_jax._sets import newton
+from asm_jax._sets.model import Model, modelled
+from asm_jax._sets.pieces import Pieces, Scales, brought_to, of_vertices
 from asm_jax._sets.smoothed import PerWeight, Sum
 from asm_jax._sets.source import Parts, ReadyMade, Sets, Supports
 from asm_jax._shapes import Flag, Integer, Scalar, Vector
@@ -84,7 +85,7 @@ def first_places(sets: Sets, basis: Mixture) -> Places:
         if isinstance(shape, ReadyMade):
             return Place(*jnp.zeros((2, jax.eval_shape(shape.form).count), weights.dtype))
         points = -labels[:, 2] if side else labels[:, 1]
-        return expansions.of_vertices(labels[:, 0], points, weights)
+        return of_vertices(labels[:, 0], points, weights)
 
     return place(0), place(1)
 
@@ -155,18 +156,19 @@ def _stationary(given: tuple[Shapes, Vector, Flag]) -> _Stationary:
 def _by_models(
     source: Supports, first: Contact, batch_size: int | None, wanted: Flag
 ) -> _Stationary:
-    sets, scales = source.sets, Scales(source.size, source.noise, expansions.BLUR * tolerance.eps(source.size))
+    sets, scales = source.sets, Scales(source.size, source.noise, 8 * tolerance.eps(source.size))
+    allowed = tolerance.NEGLIGIBLE * scales.noise + newton.ACCEPTED * scales.size
 
-    def modelled(side: int, place: Place | Pieces, normal: Vector, wanted: Flag) -> tuple:
+    def shape_of(side: int, place: Place | Pieces, normal: Vector, wanted: Flag) -> tuple:
         if isinstance(place, Place):
             return sets[side], place
         furthest = partial(sets.furthest, side)
-        pieces = expansions.brought_to(furthest, place, normal, scales, wanted)
-        return expansions.model(furthest, pieces, normal, scales), pieces
+        pieces = brought_to(furthest, place, normal, scales, wanted)
+        return modelled(furthest, pieces, normal, scales), pieces
 
     def advance(carry: tuple[_Stationary, Integer, Flag]) -> tuple[_Stationary, Integer, Flag]:
         before, count, running = carry
-        sides = (modelled(i, x, before.normal, running) for i, x in enumerate(before.places))
+        sides = (shape_of(i, x, before.normal, running) for i, x in enumerate(before.places))
         shapes, places = zip(*sides, strict=True)
         blanks = (jnp.zeros(x.count, before.normal.dtype) for x in jax.eval_shape(forms_of, shapes))
         like = before._replace(places=tuple(Place(x, x) for x in blanks))
@@ -176,7 +178,7 @@ def _by_models(
         each = zip(places, found.places, found.parts, strict=True)
         places, errors = zip(*(_reweighted(*x, turn, scales) for x in each), strict=True)
         beyond = depth_along(source, found.normal) + found.distance
-        holds = (errors[0] + errors[1] <= expansions.HOLD * scales.noise + newton.ACCEPTED * scales.size) & (beyond <= precision(source))
+        holds = (errors[0] + errors[1] <= allowed) & (beyond <= precision(source))
         found = found._replace(places=places, passed=found.passed & holds)
         going = running & ~found.passed & (count < MODELS)
         return select(running, found, before), count + 1, going
@@ -191,7 +193,7 @@ def _reweighted(
 ) -> tuple[Place | Pieces, Array]:
     """A side's place with Newton's weights, and how far its model's point may be from the set.
 
-    The model's ellipsoid slides the point, with the curvature of the old weights and the old normal.
+    The model's ellipsoid slides the point, with the curvature of the old weights and normal.
     """
     if isinstance(old, Place):
         return new, jnp.zeros_like(turn)
@@ -199,4 +201,6 @@ def _reweighted(
     shift = point - jnp.sum(weights[:, None] * old.points, 0)
     slide = length(shift)
     change = slide / scales.size + turn + total(jnp.abs(weights - old.weights))
-    return old._replace(points=old.points + shift[None], weights=weights), dot(weights, old.errors) + slide * change
+    return old._replace(points=old.points + shift[None], weights=weights), dot(
+        weights, old.errors
+    ) + slide * change

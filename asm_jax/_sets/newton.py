@@ -74,7 +74,7 @@ def minimised(form: Sum, start: Vector, wanted: Flag) -> Minimum:
 
 
 def is_local_minimum(form: Sum, found: Minimum) -> Flag:
-    """Whether no direction has negative curvature. In overlap, a stationary point may be a saddle."""
+    """Whether no direction has negative curvature. In overlap, the point may be a saddle."""
     form, sizes, _ = in_own_unit(form)
     distance = -dot(form.point(found.weights), found.normal)
     tangents = form.tangents(found.weights, found.slacks)

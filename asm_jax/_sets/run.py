@@ -133,7 +133,7 @@ def _by_newton(source: Supports, first: Contact, limits: Limits, this: Round) ->
 
 
 def _from_outside(source: Supports, _: Contact, limits: Limits, this: Round) -> Descent:
-    """A model holds only nearby. So the rounds go on as for hulls, and Newton's method may end them."""
+    """A model holds only nearby. So the rounds go as for hulls, and Newton's method ends them."""
     rough = from_outside(source, limits, this)[1]
     nearest = rough.contact._replace(face=first_places(source.sets, rough.basis))
     found, lesser, minimum = finished(source, nearest, limits.batch_size, ~rough.failed)
