@@ -86,6 +86,24 @@ def deferred(value: T, function: Callable[[D], T], data: D) -> T:
     return with_rule(value, data, rule)
 
 
+def by_jacobian(function: Callable[[D, Array], Array], data: D, x: Array) -> Array:
+    """`function(data, x)`, whose Jacobian in the vector `x` is always formed in forward mode.
+
+    So reverse mode passes a `while_loop` that only `x` enters. It may not close over a tracer.
+    """
+
+    def rule(_: Array, given: tuple[D, Array], along: Differential) -> tuple[Array, Array]:
+        jacobian = by_jacobian(jax.jacfwd(function, 1), *given)
+        moved = along(
+            lambda moved: (
+                function(moved[0], given[1]) + jnp.dot(jacobian, moved[1], precision="highest")
+            )
+        )
+        return by_jacobian(function, *given), moved
+
+    return with_rule(function(*lax.stop_gradient((data, x))), (data, x), rule)
+
+
 def carrying(value: Array, source: Array) -> Array:
     """`value`, with the derivatives of `source`, whose own value is not used."""
     return deferred(value, lambda x: x, source)
@@ -111,6 +129,7 @@ def with_rule(value: T, data: D, rule: Callable[[T, D, Differential], tuple[T, T
     leaves, inputs = jax.tree.flatten(data)
 
     def flat_rule(values: list[Array], leaves: list[Array], tangents: list[Array | None]) -> Any:
+        leaves = list(map(jnp.asarray, leaves))  # A Python number may come as it is.
         moving = {i: x for i, x in enumerate(tangents) if x is not None}
 
         def along(function: Callable[..., Array], *others: tuple[Array, Array]) -> Array:

@@ -2,7 +2,7 @@
 
 Each is an Equinox module and an oracle: `shape(direction)` is a point of it that minimises
 `point @ direction`. Its `size` is the dimension, which may be any. Its fields are its arguments,
-and all are differentiable. Batch a set with `jax.vmap`.
+and all are differentiable. Batch a set with `jax.vmap`, and sets of mixed types with `stack`.
 
 An argument that describes no set, such as a negative radius, raises a `ValueError`. Where it is
 traced, the status is `NONFINITE` instead.
@@ -10,11 +10,15 @@ traced, the status is `NONFINITE` instead.
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Sequence
 from functools import partial, reduce
+from typing import Any
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from asm_jax._api.conversion import Input
 from asm_jax._api.convex import (
@@ -23,10 +27,12 @@ from asm_jax._api.convex import (
     form_of,
     is_empty,
     is_finite,
+    is_valid,
     lower_end,
     lowest,
     negative,
     on_rim,
+    refuse_batch,
 )
 from asm_jax._api.inputs import Arguments
 from asm_jax._arrays import argmax, dot, matmul, take, unit
@@ -37,6 +43,7 @@ from asm_jax._sets.smoothed import (
     ellipsoid,
     hull,
     hull_of,
+    one_of,
     point,
     segment,
     segments,
@@ -53,6 +60,7 @@ __all__ = [
     "Hull",
     "HullOf",
     "MinkowskiSum",
+    "stack",
 ]
 
 
@@ -295,3 +303,87 @@ class HullOf(ConvexSet):
 
     def _is_empty(self) -> Array:
         return jnp.all(jnp.stack([is_empty(x) for x in self.sets]))
+
+
+class OneOf(ConvexSet):
+    """The one of the `sets` that `index` names. A batch of these is what `stack` returns."""
+
+    sets: tuple[Oracle, ...]
+    index: Array
+    _AXES = (("index", ""),)
+
+    def _members(self) -> tuple[Oracle, ...]:
+        return self.sets
+
+    def _lowest(self, direction: Array) -> Array:
+        return self._chosen([lowest(x, direction) for x in self.sets])
+
+    def _form(self) -> Sum:
+        return one_of([form_of(x) for x in self.sets], self.index)
+
+    def _is_empty(self) -> Array:
+        return self._chosen([is_empty(x) for x in self.sets])
+
+    def _is_valid(self) -> Array:
+        return self._chosen([is_valid(x) for x in self.sets])
+
+    def _chosen(self, each: list[Array]) -> Array:
+        return reduce(
+            lambda x, i: jnp.where(self.index == i, each[i], x), range(len(each)), each[0]
+        )
+
+
+def stack(shapes: Sequence[ConvexSet]) -> ConvexSet:
+    """One set whose arrays have a leading axis. Under `jax.vmap` it is each of `shapes` in turn.
+
+    The shapes have one size, and any types. One solver then serves them all, and it holds each
+    distinct type once. Hulls of different lengths count as one type. Gradients reach the shapes'
+    own arrays.
+
+    Examples:
+        >>> shapes = [asm_jax.sets.Ball([0.0, 0.0], 1.0), asm_jax.sets.Box([0.0, 0.0], [1.0, 2.0])]
+        >>> query = jnp.array([0.0, 5.0])
+        >>> distance = lambda shape: asm_jax.project_oracle(query, shape).distance
+        >>> print(jax.vmap(distance)(asm_jax.sets.stack(shapes)).round(3))
+        [4. 3.]
+    """
+    if not shapes or not all(isinstance(x, ConvexSet) for x in shapes):
+        raise TypeError("`stack` takes a sequence of at least one set. Wrap points in `Hull`.")
+    if len(sizes := {x.size for x in shapes}) > 1:
+        raise ValueError(f"`stack` needs sets of one size, but they have sizes {sorted(sizes)}.")
+    for shape in shapes:
+        refuse_batch(shape)
+    types = [_type_of(x) for x in shapes]
+    distinct = list(dict.fromkeys(types))
+
+    def batch(kind: Hashable) -> ConvexSet:
+        """Where a shape has another type, the first of this type fills its place."""
+        arrays, rest = eqx.partition(shapes[types.index(kind)], eqx.is_array)
+        filler = eqx.combine(lax.stop_gradient(arrays), rest)
+        each = (x if own == kind else filler for x, own in zip(shapes, types, strict=True))
+        return jax.tree.map(_stacked, *each, is_leaf=_is_hull)
+
+    with jax.numpy_dtype_promotion("standard"):
+        batches = tuple(map(batch, distinct))
+    index = jnp.array([distinct.index(x) for x in types], jnp.int32)
+    return OneOf(batches, index) if len(batches) > 1 else batches[0]
+
+
+def _is_hull(node: Any) -> bool:
+    return type(node) is Hull
+
+
+def _type_of(shape: ConvexSet) -> Hashable:
+    leaves, structure = jax.tree.flatten(shape, _is_hull)
+    return structure, *(
+        x.size if _is_hull(x) else x.shape if eqx.is_array(x) else id(x) for x in leaves
+    )
+
+
+def _stacked(*nodes: Any) -> Any:
+    if not _is_hull(nodes[0]):
+        return jnp.stack(nodes) if eqx.is_array(nodes[0]) else nodes[0]
+    lacking = [max(len(x.points) for x in nodes) - len(x.points) for x in nodes]
+    points = [jnp.pad(x.points, ((0, k), (0, 0))) for x, k in zip(nodes, lacking, strict=True)]
+    masks = [jnp.pad(x._kept(), (0, k)) for x, k in zip(nodes, lacking, strict=True)]
+    return Hull(jnp.stack(points), jnp.stack(masks))

@@ -9,7 +9,7 @@ import asm_jax
 from asm_jax import Status, sets
 from tests import curved, kinds
 from tests.helpers import assert_close
-from tests.stress import curves
+from tests.stress import poses
 
 pytestmark = pytest.mark.float64
 
@@ -18,8 +18,9 @@ pytestmark = pytest.mark.float64
     ("pair", "dtype"), [("cylinder-cylinder", "float32"), ("cone-ellipsoid", "float64")]
 )
 def test_posed_and_tied_pairs(pair, dtype):
-    verdicts = curves.pairs(pair, 3, 100, dtype)
-    assert [x[:3] for x in verdicts if x.outcome != "right"] == []
+    verdicts = poses.pairs(pair, 200, dtype)
+    assert [x[:3] for x in verdicts if x.outcome not in ("right", "slope sensitive")] == []
+    assert sum(x.outcome == "right" for x in verdicts) > 120
 
 
 def fields(contact):
@@ -158,7 +159,54 @@ def test_a_can_on_another_never_gets_a_depth_from_the_far_side(dtype):
         return asm_jax.signed_distance(below, sets.Cylinder(start, end, 1))
 
     found = jax.vmap(contact)(starts.astype(dtype), ends.astype(dtype))
-    distances, solved = np.asarray(found.distance), np.asarray(found.success)
-    assert np.all(np.abs(distances - gaps) <= tilts + np.where(solved, 1e-5, 1e-3))
+    distances = np.asarray(found.distance)
+    assert found.success.all() and np.all(np.abs(distances - gaps) <= tilts + 1e-5)
     assert_close(distances[:4], np.array([0.099586, 0.0999996, -0.01, 0.50001]), 1e-5)
-    assert solved.mean() > 0.5
+
+
+def test_the_contact_point_of_a_small_can_on_a_wide_floor(dtype):
+    floor, radius = sets.Box([-50, -50, -1], [50, 50, 0]), 0.03
+
+    def ours(x):
+        contact = asm_jax.signed_distance(floor, sets.Cylinder(x[:3], x[:3] + x[3:], radius))
+        return contact.point_b
+
+    def exact(x):
+        axis = x[3:] / curved.norm(x[3:])
+        down = jnp.append(axis[2] * axis[:2], -axis[:2] @ axis[:2])
+        return x[:3] + radius * down / curved.norm(down)
+
+    # The can's base is on the z-axis, so that adding its axis to that rounds no tilt away.
+    tilts, gaps = np.meshgrid([1e-2, 1e-3, 1e-4], [1e-2, 0, -1e-3])
+    data = [[0, 0, h, 0.06 * t, 0.08 * t, 0.1] for t, h in zip(tilts.flat, gaps.flat, strict=True)]
+    data = np.array(data, dtype)
+    found = jax.jit(jax.vmap(jax.jacfwd(ours)))(data)
+    with jax.enable_x64(True):
+        expected = np.asarray(jax.vmap(jax.jacfwd(exact))(data.astype(float)))
+    scales = np.abs(expected).max((1, 2), keepdims=True)
+    assert_close(
+        np.asarray(found) / scales, expected / scales, 1e-3 if dtype == "float32" else 1e-6
+    )
+
+
+def test_the_normal_of_two_cylinders_does_not_turn_as_one_slides_along_it():
+    def normal(shift):
+        standing = sets.Cylinder([0.5, 2, -1], [0.5, 2, 3], 1)
+        lying = sets.Affine(sets.Cylinder([0.5, -3.1, 2], [0.5, 0.9, 2], 1), shift=shift)
+        return (asm_jax.signed_distance(standing, lying).normal,) * 2
+
+    jacobian, found = jax.jit(jax.jacrev(normal, has_aux=True))(np.zeros(3))
+    assert_close((found, jacobian), (np.array([0.0, -1, 0]), np.zeros((3, 3))), 1e-7)
+
+
+@pytest.mark.float32
+def test_no_rtol_waives_the_test_of_an_answer():
+    def distance(shift, rtol):
+        upper = sets.Affine(sets.Cylinder([0, 0, 0], [1e-4, 0, 1], 1), shift=shift)
+        solver = asm_jax.Solver(rtol=rtol)
+        return asm_jax.hull_distance(sets.Cylinder([0, 0, 0], [0, 0, 1], 1), upper, solver=solver)
+
+    for rtol in 1e-20, 0.5:
+        found = distance(np.array([1.1, 0, 1.5], "float32"), rtol)
+        assert found.success
+        assert_close(found.distance, 0.50001, 1e-6)

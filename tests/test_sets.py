@@ -35,10 +35,14 @@ def test_points_and_derivatives_match_closed_forms(family, n, dtype):
     assert collections.Counter(x.outcome for x in verdicts)["right"] >= 57
 
 
-@pytest.mark.float32
-def test_derivatives_beside_the_rim_of_a_cylinder_are_right_or_refused():
-    verdicts = curves.projections("cylinder", 3, 300, "float32", rim=True)
+@pytest.mark.parametrize(
+    ("family", "dtype", "oracle"),
+    [("cylinder", "float32", False), ("flat ellipsoid", "float64", True)],
+)
+def test_queries_above_a_rim(family, dtype, oracle):
+    verdicts = curves.projections(family, 3, 300, dtype, rim=True, oracle=oracle)
     assert [x[:3] for x in verdicts if x.outcome.endswith("wrong")] == []
+    assert collections.Counter(x.outcome for x in verdicts)["right"] >= 294
 
 
 # A query, a centre and two axes. A short chord or a stray probe can pass for the face of each.
@@ -69,10 +73,16 @@ def test_queries_above_the_rim_of_a_flat_ellipse():
 
     slopes, (points, success) = jax.jit(jax.vmap(jax.jacfwd(ours, has_aux=True)))(data)
     expected = jax.jit(jax.vmap(jax.jacfwd(exact, has_aux=True)))(data.astype(float))
-    known = np.array(success) & np.isfinite(slopes).all((1, 2, 3))
-    assert known.sum() >= 3
-    assert_close(points[success], expected[1][success], 1e-5)
-    assert_close(slopes[known], expected[0][known], 1e-3)
+    assert success.all()
+    assert_close(points, expected[1], 1e-5)
+    assert_close(slopes, expected[0], 1e-3)
+
+
+def test_a_query_exactly_above_a_rim_gets_the_derivative_of_one_side(dtype):
+    disc = sets.Ellipsoid([0, 0, 0], np.diag([1, 1, 0]))
+    query = np.array([0, 1, 1], dtype)
+    found = jax.jit(jax.jacrev(lambda x: asm_jax.project_oracle(x, disc).point))(query)
+    assert min(np.abs(found - np.diag([1, x, 0])).max() for x in (0, 1)) < 1e-5
 
 
 def test_a_plain_function_gets_the_curvature_inside_on_and_off_the_ball():
@@ -209,6 +219,10 @@ def test_each_set_minimises_in_any_direction(shape, dtype):
         (lambda: sets.MinkowskiSum(SHAPES[0], sets.Ball([0, 0], 1)), "size 3"),
         (lambda: sets.Affine(SHAPES[0], np.eye(2)), "size 2"),
         (lambda: sets.HullOf(), "at least one"),
+        (lambda: sets.stack([]), "at least one"),
+        (lambda: sets.stack([SHAPES[0], np.eye(3)]), "Wrap points"),
+        (lambda: sets.stack([SHAPES[0], sets.Ball([0, 0], 1)]), "one size"),
+        (lambda: asm_jax.project_oracle(np.zeros(3), sets.stack(SHAPES[:2])), "jax.vmap"),
         (lambda: sets.HullOf(np.eye(3)), "Wrap points"),
         (lambda: asm_jax.project_oracle([0.0, 0], SHAPES[0]), "size 3"),
         (lambda: asm_jax.project_oracle([0.0], sets.Ball([[0], [1]], 1)), "jax.vmap"),

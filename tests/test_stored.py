@@ -1,7 +1,7 @@
-"""What was stored in formats 2 to 4 still opens. `test_nn.py` has format 1, the layers.
+"""What was stored in formats 2 to 5 still opens. `test_nn.py` has format 1, the layers.
 
-`write` and `write_sets` made the files, with the code of each format. Never write them again: add a
-format instead.
+`write`, `write_sets` and `write_stack` made the files, with the code of each format. Never write
+them again: add a format instead.
 """
 
 import pickle
@@ -64,6 +64,10 @@ def sets_4():
     plain = [kind(**{x: np.array(y) for x, y in own.items()}) for kind, own in ARGUMENTS.items()]
     made = sets.Affine(plain[0], **POSE), sets.MinkowskiSum(*plain[1:3]), sets.HullOf(*plain[3:5])
     return *plain, *made
+
+
+def stack_5():
+    return sets.stack([*sets_4()[:3], sets.Hull([[39.0, 40]]), sets_4()[6]])
 
 
 def results_4(warm=(None,) * 4):
@@ -146,6 +150,11 @@ def write_sets():
     (FOLDER / "sets_4.pickle").write_bytes(pickle.dumps(jax.device_get(sets_4()), 4))
 
 
+def write_stack():
+    eqx.tree_serialise_leaves(FOLDER / "stack_5.eqx", stack_5())
+    (FOLDER / "stack_5.pickle").write_bytes(pickle.dumps(jax.device_get(stack_5()), 4))
+
+
 @each_format
 def test_saved_leaves(version):
     results, check = FORMATS[version]
@@ -170,7 +179,7 @@ def test_every_kind_of_set(suffix):
         stored = eqx.tree_deserialise_leaves(path, jax.tree.map(jnp.zeros_like, sets_4()))
     else:
         stored = pickle.loads(path.read_bytes())
-    assert sorted(type(x).__name__ for x in stored) == sets.__all__
+    assert sorted(type(x).__name__ for x in stored) == [x for x in sets.__all__ if x != "stack"]
     *plain, affine, summed, joined = stored
     for shape in *plain, affine.set, *summed.sets, *joined.sets:
         for name, expected in ARGUMENTS[type(shape)].items():
@@ -178,3 +187,14 @@ def test_every_kind_of_set(suffix):
     assert_close({name: getattr(affine, name) for name in POSE}, POSE)
     for found, expected in zip(stored, sets_4(), strict=True):
         assert_close(found(QUERY), expected(QUERY))
+
+
+@pytest.mark.parametrize("suffix", ["eqx", "pickle"])
+def test_a_stack_of_sets(suffix):
+    path = FOLDER / f"stack_5.{suffix}"
+    if suffix == "eqx":
+        stored = eqx.tree_deserialise_leaves(path, jax.tree.map(jnp.zeros_like, stack_5()))
+    else:
+        stored = pickle.loads(path.read_bytes())
+    expected = [*(x(QUERY) for x in sets_4()[:3]), [39, 40], [31, 32]]
+    assert_close(jax.vmap(lambda x: x(QUERY))(stored), np.array(expected))

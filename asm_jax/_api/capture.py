@@ -4,8 +4,10 @@ The function itself would be a bad key for that cache. It may read attributes or
 have changed since, may not be hashable, and may hold tracers that must not outlive their trace.
 """
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -24,20 +26,21 @@ from asm_jax._api.placement import whole
 # Of these operations' settings, only the function itself decides their value.
 _WITH_RULES = "custom_jvp_call", "custom_vjp_call"
 
+# What JAX raises in forward mode at a callback or a `custom_vjp`.
+_UNDIFFERENTIABLE = NotImplementedError, TypeError, ValueError
+
 
 @dataclasses.dataclass(frozen=True)
 class Captured:
     """Equal to any other that does the same operations on the same constants.
 
-    Their custom derivative rules may differ: those are Python functions, and cannot be compared.
+    Their custom derivative rules are Python functions, and cannot be compared. So the fingerprint
+    holds what those compute for the first two derivatives in the argument, and no more.
     """
 
     jaxpr: Jaxpr = dataclasses.field(compare=False)
     fingerprint: Hashable = dataclasses.field(repr=False)
-
-    @property
-    def has_rules(self) -> bool:
-        return _has_rules(self.jaxpr)
+    derivatives: Any = dataclasses.field(default=None, compare=False)  # It keeps constants alive.
 
     def __call__(self, arrays: list[Array], argument: Array) -> Array:
         return jax.core.eval_jaxpr(self.jaxpr, [], *arrays, argument)[0]
@@ -52,12 +55,25 @@ class Traced(eqx.Module):
     curved: bool = eqx.field(static=True, default=True)
 
     def __call__(self, direction: Array) -> Array:
-        return self.ask(self.arrays, direction if self.curved else lax.stop_gradient(direction))
+        try:
+            return self.ask(self.arrays, direction if self.curved else lax.stop_gradient(direction))
+        except _UNDIFFERENTIABLE as error:
+            error.add_note(
+                "A derivative of the answer needs the oracle's derivative in its arrays, and on a "
+                "curved set its second derivative in the direction. So a `custom_jvp` rule must "
+                "itself be differentiable. Write it in JAX, or give its callback a rule too."
+            )
+            raise
+
+    @property
+    def looping(self) -> bool:
+        return self.curved and _holds(self.ask.jaxpr, ("while",))
 
     @property
     def exposed(self) -> bool:
         """Whether its own derivative rules may still be called. No cache may hold it then."""
-        return self.ask.has_rules and any(isinstance(x, jax.core.Tracer) for x in self.arrays)
+        traced = any(isinstance(x, jax.core.Tracer) for x in self.arrays)
+        return traced and _holds(self.ask.jaxpr, _WITH_RULES)
 
 
 def traced(name: str, oracle: Callable[[Array], Any], like: Any) -> Traced:
@@ -75,14 +91,30 @@ def traced(name: str, oracle: Callable[[Array], Any], like: Any) -> Traced:
 
     # An accelerator would otherwise round the factors of the caller's products to 16 bits.
     with jax.default_matmul_precision("highest"):
-        found = _captured(vertex, whole(held), like)
-    return Traced(*found, _is_curved(Traced(*found), like))
+        ask, arrays = _captured(vertex, whole(held), like)
+    if _holds(ask.jaxpr, _WITH_RULES):
+        ask = _with_derivatives(ask, arrays, like)
+    return Traced(ask, arrays, _is_curved(Traced(ask, arrays), like))
+
+
+def _with_derivatives(ask: Captured, arrays: list[Array], like: Array) -> Captured:
+    def first(arrays: list[Array], x: Array) -> Array:
+        return jax.jvp(partial(ask, arrays), (x,), (x,))[1]
+
+    def second(arrays: list[Array], x: Array) -> Array:
+        return jax.jvp(partial(first, arrays), (x,), (x,))[1]
+
+    for derivative in second, first:
+        with contextlib.suppress(*_UNDIFFERENTIABLE):
+            found = jax.make_jaxpr(derivative)(arrays, like)
+            return Captured(ask.jaxpr, (ask.fingerprint, _fingerprint(found)), found)
+    return ask
 
 
 def _is_curved(oracle: Traced, like: Array) -> bool:
     try:
         return _jacobian_if_any.eval_shape(oracle, like) is not None
-    except (NotImplementedError, TypeError, ValueError):  # A callback, or a `custom_vjp`.
+    except _UNDIFFERENTIABLE:
         return False
 
 
@@ -123,9 +155,9 @@ def _opened(program: Any) -> Jaxpr:
     return program if isinstance(program, Jaxpr) else program.jaxpr
 
 
-def _has_rules(jaxpr: Jaxpr) -> bool:
-    own = any(equation.primitive.name in _WITH_RULES for equation in jaxpr.eqns)
-    return own or any(map(_has_rules, subjaxprs(jaxpr)))
+def _holds(jaxpr: Jaxpr, operations: tuple[str, ...]) -> bool:
+    own = any(equation.primitive.name in operations for equation in jaxpr.eqns)
+    return own or any(_holds(x, operations) for x in subjaxprs(jaxpr))
 
 
 def _fingerprint(item: Any) -> Hashable:

@@ -90,7 +90,7 @@ class ConvexSet(eqx.Module):
 
     def _is_valid(self) -> Array:
         sound = [*map(is_finite, self._arrays()), *(~jnp.any(x) for x in self._faults().values())]
-        sound += [x._is_valid() for x in self._members() if isinstance(x, ConvexSet)]
+        sound += map(is_valid, self._members())
         return reduce(jnp.logical_and, sound, jnp.bool_(True))
 
     def _status(self) -> Array:
@@ -177,6 +177,10 @@ def refuse_batch(shape: ConvexSet) -> None:
 
 def is_empty(oracle: Any) -> Array:
     return oracle._is_empty() if isinstance(oracle, ConvexSet) else jnp.bool_(False)
+
+
+def is_valid(oracle: Any) -> Array:
+    return oracle._is_valid() if isinstance(oracle, ConvexSet) else jnp.bool_(True)
 
 
 def is_own(oracle: Any) -> bool:

@@ -80,6 +80,7 @@ def solved(a: Oracle, b: Oracle, like: Array, warm: Mixture | None, settings: Se
     """Its basis holds directions, as a warm start's does."""
     first, second = (convex.status_of(x.shape if isinstance(x, Unchecked) else x) for x in (a, b))
     sets = Sets(a, b, jnp.where(first == Status.SUCCESS.value, second, first))
+    settings = settings._replace(looping=any(x.looping for x in _callers(sets)))
     contact = run.search((sets, like, warm), settings.limits, settings.signed)
 
     _, top, bottom = lax.stop_gradient(sets).label(contact.normal)

@@ -27,7 +27,7 @@ T = TypeVar("T")
 
 Solved = tuple[Hulls, Contact]
 
-# normal · (point_b − point_a) as a function of two hulls or sets, at the answer's normal and weights.
+# normal · (point_b − point_a) as a function of two hulls or sets, at given normal and weights.
 Separation = Callable[[Any], Scalar]
 
 
@@ -51,7 +51,7 @@ class Found(NamedTuple):
     vertices: Points | None = None  # Of the first set, for each slot of the basis.
 
     def gap(self, signed: bool) -> Scalar:
-        """How far any difference lies beyond the answer, or in overlap the points off the normal."""
+        """How far a difference lies beyond the answer, or in overlap the points off the normal."""
         (a, b, _, _, normal), distance = self.witnesses, self.contact.distance
         misalignment, beyond = length(b - a - distance * normal), self.depth + distance
         return jnp.where(self.contact.meeting & signed, misalignment, beyond) * jnp.abs(distance)

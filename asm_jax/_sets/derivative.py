@@ -19,7 +19,7 @@ from asm_jax._contact.derivative import Separation, Witnesses, by_envelope
 from asm_jax._contact.pairs import Contact
 from asm_jax._control import varying
 from asm_jax._derivative import is_solved, nan_if_used, unknown
-from asm_jax._implicit import Linear, deferred, linear_solve, root, when_differentiated
+from asm_jax._implicit import Linear, by_jacobian, deferred, linear_solve, root, when_differentiated
 from asm_jax._linear import tolerance
 from asm_jax._method.loop import Limits
 from asm_jax._method.oracle import unit_direction
@@ -43,6 +43,7 @@ class Settings(NamedTuple):
     limits: Limits
     signed: bool
     listed: tuple[bool, bool] = False, False  # Whether each side is a `Hull` of weighted rows.
+    looping: bool = False  # Whether an oracle holds a `while_loop`.
 
 
 class _Moving(NamedTuple):
@@ -78,7 +79,7 @@ def distance(solved: Solved, settings: Settings) -> Scalar:
         normal, weights = deferred(rest, lambda x: _moving(settings, x)[:2], solved)
 
         def held(sets: Sets) -> Scalar:
-            a, b = _forms(((sets, contact), face), normal - rest[0], False)
+            a, b = _forms(settings, ((sets, contact), face), normal - rest[0], False)
             apart = -dot(normal, a.point(weights[0]) + b.point(weights[1]))
             lost = jnp.any(rest[0] != 0) & ~_is_repeatable(((sets, contact), face))
             return apart if sets.ready_made else nan_if_used(lost, apart)
@@ -135,7 +136,9 @@ def _moved(settings: Settings, rough: bool, data: Data, x: Array, asked_at: Arra
             point += jnp.where(outside, 0, _mixture(solved, index) - form.point(place.weights))
         return weights, point
 
-    forms = _forms(data, turned(asked_at) - lax.stop_gradient(turned(0 * asked_at)), rough)
+    forms = _forms(
+        settings, data, turned(asked_at) - lax.stop_gradient(turned(0 * asked_at)), rough
+    )
     sides = map(side, (0, 1), forms, face.in_forms(), by_side(forms, x[n:]))
     return _Moving(turned(x), *zip(*sides, strict=True))
 
@@ -194,7 +197,9 @@ def _corrected(settings: Settings, data: Data, x: Array) -> _Moving:
     # All that the rough points miss the normal by is the oracle's rounding error. That is large
     # across a crease near contact, where the normal turns fast. The model is free of it.
     noise, n = jnp.add(*_moved(settings, True, data, x, x).points), len(normal)
-    noise, noisy = noise - dot(noise, normal) * normal, 1 if face.models[0] is None else 0
+    for along in normal, lax.stop_gradient(normal):
+        noise -= dot(noise, along) * along
+    noisy = 1 if face.models[0] is None else 0
     side = jnp.pad(noise, (0, len(x) - n)) - _conditions(settings, False, data, x)
 
     def step(given: tuple[Array, Data]) -> Array:
@@ -210,25 +215,27 @@ def _corrected(settings: Settings, data: Data, x: Array) -> _Moving:
     return _Moving(normal + more[:n], *zip(*sides, strict=True))
 
 
-def _forms(data: Data, turn: Vector, rough: bool) -> tuple[Sum, Sum]:
+def _forms(settings: Settings, data: Data, turn: Vector, rough: bool) -> tuple[Sum, Sum]:
     """An oracle's own points bring its curvature, so its model's ellipsoid is left out."""
 
     def shape(side: int, model: Model | None) -> ReadyMade | Model:
         if model is None:
             return data[0][0].without_nan()[side]  # pyright: ignore
-        return Model(_asked(data, side, model, turn, rough), model.held, 0 * model.axes)
+        asked = partial(_asked, side, rough)
+        points = by_jacobian(asked, data, turn) if settings.looping else asked(data, turn)
+        return Model(points, model.held, 0 * model.axes)
 
     return forms_of((shape(0, data[1].models[0]), shape(1, data[1].models[1])))
 
 
-def _asked(data: Data, side: int, model: Model, turn: Vector, rough: bool) -> Points:
+def _asked(side: int, rough: bool, data: Data, turn: Vector) -> Points:
     """The pieces' points, as functions of the oracle's arrays and of the normal's turn.
 
     A `rough` point is the oracle's own, in the piece's direction. It is not brought to the normal.
     """
-    (sets, contact), pieces = data[0], data[1].places[side]
+    (sets, contact), pieces, model = data[0], data[1].places[side], data[1].models[side]
     furthest, normal = partial(sets.without_nan().furthest, side), normal_of(contact)
-    assert isinstance(pieces, Pieces)
+    assert isinstance(pieces, Pieces) and model is not None
     turn, flat = jnp.where(jnp.any(normal != 0), turn, 0), below(model.curvature(), CREASE**2)
 
     def point(direction: Vector) -> Vector:
@@ -260,7 +267,7 @@ def _is_repeatable(data: Data) -> Flag:
     ((_, contact), face), repeated = (data := lax.stop_gradient(data)), jnp.bool_(True)
     for side, model in enumerate(face.models):
         if model is not None:
-            again = _asked(data, side, model, 0 * normal_of(contact), False)
+            again = _asked(side, False, data, 0 * normal_of(contact))
             repeated &= jnp.all(_agree(again, model.points, contact.unit) | ~model.held)
     return repeated
 

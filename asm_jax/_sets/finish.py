@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from asm_jax._arrays import dot, length, narrowed, positions, total, widened
+from asm_jax._arrays import argmax, dot, length, narrowed, positions, total, unit, widened
 from asm_jax._batching.collect import Batch
 from asm_jax._batching.dispatch import dispatch
 from asm_jax._batching.schedule import Machine, Pass, Stage, run, traced_once
@@ -24,7 +24,7 @@ from asm_jax._method.source import Mixture
 from asm_jax._search import plan
 from asm_jax._sets import newton
 from asm_jax._sets.model import Model, modelled
-from asm_jax._sets.pieces import Pieces, Scales, brought_to, of_vertices
+from asm_jax._sets.pieces import ASTRAY, Pieces, Scales, brought_to, of_vertices
 from asm_jax._sets.smoothed import PerWeight, Sum
 from asm_jax._sets.source import Parts, ReadyMade, Sets, Supports
 from asm_jax._shapes import Flag, Integer, Scalar, Vector
@@ -176,10 +176,14 @@ def _by_models(
 
         turn = length(found.normal - before.normal)
         each = zip(places, found.places, found.parts, strict=True)
-        places, errors = zip(*(_reweighted(*x, turn, scales) for x in each), strict=True)
+        reweighted, errors = zip(*(_reweighted(*x, turn, scales) for x in each), strict=True)
         beyond = depth_along(source, found.normal) + found.distance
         holds = (errors[0] + errors[1] <= allowed) & (beyond <= precision(source))
-        found = found._replace(places=places, passed=found.passed & holds)
+        found = found._replace(places=reweighted, passed=found.passed & holds)
+        # A model holds only near its heaviest piece's direction, so a normal that has strayed goes back.
+        for piece in (x.at(argmax(x.weights)) for x in places if isinstance(x, Pieces)):
+            back = before._replace(normal=unit(piece.directions), places=places)
+            found = select(piece.errors > ASTRAY * scales.size, back, found)
         going = running & ~found.passed & (count < MODELS)
         return select(running, found, before), count + 1, going
 

@@ -85,7 +85,7 @@ def modelled(furthest: Furthest, pieces: Pieces, normal: Vector, scales: Scales)
 def completed(
     furthest: Furthest, pieces: Pieces, normal: Vector, scales: Scales, wanted: Flag
 ) -> tuple[Pieces, Model]:
-    """The weighted pieces, with enough tied ones in 2n more slots to span their face, and its model.
+    """The weighted pieces, enough tied ones in 2n more slots to span their face, and its model.
 
     Each pair of probes looks to both sides of the span so far. None looks along a rim, whose
     curvature already acts as a flat direction does. A normal of 0 stands for the whole set.
@@ -97,7 +97,7 @@ def completed(
     )
     soft = below(model.curvature(), jnp.maximum(STIFF, scales.radius / scales.size / 4))
     pieces, heaviest = pieces._replace(held=pieces.weights > 0), pieces.at(argmax(pieces.weights))
-    lowest = dot(pieces.middle, normal) - scales.tied / 2
+    lowest = dot(pieces.middle, normal) - scales.tied
 
     def without(complement: Array, edge: Vector, error: Scalar) -> Array:
         edge = matmul(complement, matmul(complement, edge))

@@ -25,6 +25,9 @@ Furthest = Callable[[Vector], Vector]
 # A piece counts as flat where its radius of curvature is below this share of the set's size.
 CREASE = 1 / 16
 
+# An extrapolation whose error is this share of the set's size is of no use.
+ASTRAY = 1 / 32
+
 MOVES = 40  # Of one direction, which is enough to bring any lean down to rounding error.
 
 
@@ -109,7 +112,7 @@ def below(curvature: Array, radius: Scalar | float) -> Array:
 def brought_to(
     furthest: Furthest, pieces: Pieces, normal: Vector, scales: Scales, wanted: Flag
 ) -> Pieces:
-    """The distinct pieces at a new normal, with the one that the oracle gives there if it is new."""
+    """The distinct pieces at a new normal, with the oracle's own answer there if it is new."""
     # Each piece may lean away from this point of the set, even a lone one.
     inner = pieces.middle + scales.angle * (furthest(-normal) - pieces.middle)
 
@@ -165,8 +168,10 @@ def followed(
         return _Expansion(direction, base, point, error, scales.jitter * excess)
 
     def cost(x: _Expansion) -> Scalar:
-        lean = jnp.maximum(length(x.direction - normal), scales.angle)
-        return lean + (length(x.base - piece.points) + x.blur) / scales.size
+        """Some lean is wanted. Without one, rounding would decide between tied pieces."""
+        lean, way = length(x.direction - normal), length(x.base - piece.points) / scales.size
+        lean = jnp.maximum(lean, jnp.maximum(scales.angle, 2 * scales.angle - 16 * lean))
+        return lean + way + x.blur / scales.size
 
     def improve(carry: tuple[_Expansion, Flag, Integer]) -> tuple[_Expansion, Flag, Integer]:
         old, running, count = carry
@@ -184,7 +189,7 @@ def followed(
     start = expansion(piece.directions), wanted, jnp.int32(0)
     found = repeat(lambda carry: anywhere(carry[1]), improve, start, (scales, inner))[0]
     # A long slide would leave the set. The oracle's own point is at least within it.
-    point = jnp.where(found.error < scales.size / 32, found.point, found.base)
+    point = jnp.where(found.error < ASTRAY * scales.size, found.point, found.base)
     return piece._replace(directions=found.direction, points=point, errors=found.error)
 
 

@@ -16,6 +16,8 @@ its parts stand in one vector, and so do their zones and slacks.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
+from itertools import zip_longest
 from typing import NamedTuple
 
 import equinox as eqx
@@ -26,7 +28,7 @@ from jaxtyping import Bool, Float
 
 from asm_jax._arrays import across, argmax, dot, length, matmul, nonzero, outer, take, total, unit
 from asm_jax._control import anywhere, repeat
-from asm_jax._shapes import Points, RowMask, Scalar, Vector
+from asm_jax._shapes import Integer, Points, RowMask, Scalar, Vector
 
 PerWeight = Float[Array, " weights"]
 Columns = Float[Array, "n weights"]
@@ -245,6 +247,19 @@ def hull(points: Points, kept: RowMask, members: tuple[Sum, ...] = ()) -> Sum:
 def hull_of(forms: Sequence[Sum], kept: RowMask) -> Sum:
     members = tuple(Sum(jnp.zeros_like(x.offset), x.terms) for x in forms)
     return hull(jnp.stack([x.offset for x in forms]), kept, members)
+
+
+def one_of(forms: Sequence[Sum], index: Integer) -> Sum:
+    """The sum of them all, with all but one scaled to 0. Terms of one kind share their weights."""
+    forms = [x.mapped(lambda y, i=i: jnp.where(index == i, y, 0)) for i, x in enumerate(forms)]
+    terms = [y for x in forms for y in x.terms if isinstance(y, Simplex)]
+    for kind in Ellipsoid, Segments:
+        for alike in zip_longest(*([y.columns for y in x.terms if type(y) is kind] for x in forms)):
+            alike = [x for x in alike if x is not None]
+            count = max(x.shape[1] for x in alike)
+            padded = (jnp.pad(x, ((0, 0), (0, count - x.shape[1]))) for x in alike)
+            terms.append(kind(reduce(jnp.add, padded)))
+    return Sum(reduce(jnp.add, (x.offset for x in forms)), tuple(terms))
 
 
 def _with_slices(forms: Sequence, arrays: Sequence[PerWeight], start: int) -> Iterator[tuple]:

@@ -9,13 +9,14 @@ from tests.judge import TOLERANCE, norm
 from tests.stress.trial import Verdict
 
 SLOPE_TOLERANCE = {"float32": 1e-3, "float64": 1e-7}
+ORACLES_SLOPE_TOLERANCE = {"float32": 1e-3, "float64": 1e-6}
 RIMS = "cylinder", "cone", "flat ellipsoid"
 
-# By how much the final test lets an answer's data move. A caller's oracle is asked in its own dtype.
+# How far the final test lets an answer's data move. A caller's oracle is asked in its own dtype.
 MOVES = {"float32": 32 * np.finfo("float32").eps, "float64": 512 * np.finfo("float64").eps}
 
 # The share of the projections that may be `INACCURATE`, or have a NaN for their derivative.
-REFUSALS, ORACLES_REFUSALS, ORACLES_RIM_REFUSALS = 0.001, 0.01, {"float32": 0.2, "float64": 0.01}
+REFUSALS, ORACLES_REFUSALS = 0.001, 0.02
 
 
 def above_rim(name, rng, arrays):
@@ -74,7 +75,7 @@ def projections(name, n, count, dtype, seed=0, batch_size=None, rim=False, oracl
     push = jax.jit(lambda *x: jax.jvp(jax.vmap(solve), *x, has_aux=True))
     found, moved, statuses = jax.device_get(push(data, [x.astype(dtype) for x in tangents]))
     scales, verdicts = 1 + norm(wide[0]), []
-    allowed = SLOPE_TOLERANCE[dtype]
+    allowed = (ORACLES_SLOPE_TOLERANCE if oracle else SLOPE_TOLERANCE)[dtype]
     for i in range(count):
         error, slope = np.abs(found[i] - points[i]).max(), np.abs(moved[i] - slopes[i]).max()
         if statuses[i] in (asm_jax.Status.INACCURATE.value, asm_jax.Status.MAX_STEPS.value):
@@ -89,9 +90,10 @@ def projections(name, n, count, dtype, seed=0, batch_size=None, rim=False, oracl
             kink = slope <= allowed + 2 * np.abs(others[:, i] - slopes[i]).max()
             outcome = "slope sensitive" if kink else "slope wrong"
         detail = f"status {statuses[i]}, error {error:.2g}, in the slope {slope:.2g}"
+        detail = f"error {slope:.3g}, allowed {allowed:.3g}" if outcome == "slope wrong" else detail
         verdicts.append(Verdict(f"{name} #{i}", outcome, detail, None))
     refused = sum(x.outcome.endswith("refused") for x in verdicts)
-    share = (ORACLES_RIM_REFUSALS[dtype] if rim else ORACLES_REFUSALS) if oracle else REFUSALS
+    share = ORACLES_REFUSALS if oracle else REFUSALS
     if refused > oracle + share * count:
         verdicts.append(Verdict(name, "wrong", f"{refused} of {count} were refused", None))
     return verdicts

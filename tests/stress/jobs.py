@@ -11,7 +11,17 @@ import numpy as np
 import asm_jax
 from benchmarks import patches
 from tests import curved, judge, kinds
-from tests.stress import SUBJECTS, applications, contacts, curves, faces, models, programs, trial
+from tests.stress import (
+    SUBJECTS,
+    applications,
+    contacts,
+    curves,
+    faces,
+    models,
+    poses,
+    programs,
+    trial,
+)
 
 # Compiling costs more than judging, so each subject takes a few of these in turn, and the seed
 # moves them on. Each comes with its share of the problems: exact answers for large ones are slow.
@@ -29,6 +39,7 @@ PROGRAMS = [(6, 3), (4, 2), (8, 4), (3, 5), (5, 3)]
 # The applications' variables, to which each adds a few, and the count for one such problem.
 APPLICATIONS = (50, 500), (200, 2000), (480, 10_000)
 CURVED = 3, 2, 10, 50, 6, 100  # The dimensions of the ready-made sets.
+OWN_ORACLES = "rounded box,oracle", "rounded cylinder,oracle", "cone-ellipsoid,oracle"
 MODELS = 24, 40, 64  # Their variables.
 # The dimensions of the families in closed form. Some take too long, or too much memory, beyond.
 FACES = [50, 100, 200]
@@ -107,9 +118,12 @@ def jobs(count, seed):
         n += n % 2 * (family == "discs")
         each = int(np.ceil(count * min(1 / 4, 3 / n**1.5)))
         yield Job("sets", family, dtype, (1, n), each, seed, next(sizes) if n < 10 else None)
-    for turn, pair in enumerate(curves.PAIRS, seed):
-        dtype = list(judge.TOLERANCE)[turn % 2]
-        yield Job("sets", pair, dtype, (1, 3), int(np.ceil(count / 8)), seed, None)
+    for family, dtype in itertools.product(curves.RIMS, judge.TOLERANCE):
+        for way in "rim", "rim,oracle":
+            yield Job("sets", f"{family},{way}", dtype, (1, 3), int(np.ceil(count / 4)), seed, None)
+    for turn, style in enumerate([*poses.PAIRS, *OWN_ORACLES], seed):
+        dtype, each = list(judge.TOLERANCE)[turn % 2], count / (16 if "oracle" in style else 4)
+        yield Job("sets", style, dtype, (1, 3), int(np.ceil(each)), seed, None)
     for turn, (shape, dtype) in enumerate(itertools.product(RARE + LARGE, judge.TOLERANCE), seed):
         if not has_turn(turn, seed):
             continue
@@ -149,8 +163,11 @@ def verdicts_of(job):
     if job.style == "large":
         verdicts = list(by_conditions(job))
     elif job.function == "sets":
-        solve = curves.pairs if job.style in curves.PAIRS else curves.projections
-        verdicts = solve(job.style, job.shape[1], job.each, job.dtype, job.seed, job.batch_size)
+        name, *ways = job.style.split(",")
+        solve = poses.pairs if name in poses.PAIRS else curves.projections
+        problem = (name,) if name in poses.PAIRS else (name, job.shape[1])
+        settings = job.each, job.dtype, job.seed, job.batch_size
+        verdicts = solve(*problem, *settings, **dict.fromkeys(ways, True))
     elif job.function == "signed_distance":
         settings = job.shape[1], job.each, job.dtype, job.seed, job.batch_size
         verdicts = contacts.run(job.style, *settings)

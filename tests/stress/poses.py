@@ -60,8 +60,8 @@ POSES = "random", "grid", "tilted grid", "stacked", "on a floor"
 def drawn(rng, count):
     """Each kind of pose in turn, with the sizes, rotations and shifts, and the tilts between them.
 
-    On a grid the shapes share their axes, so that faces, edges and rims tie. A stacked shape is just
-    above the other, touches it, or is a little inside it. A floor is 100 m wide, under 3 cm.
+    On a grid the shapes share their axes, so that faces, edges and rims tie. A stacked shape is
+    just above the other, touches it, or is a little inside it. A floor is 100 m wide, under 3 cm.
     """
     kinds = np.resize(POSES, count)
     grid, floor = np.char.endswith(kinds, "grid"), kinds == "on a floor"
@@ -184,7 +184,8 @@ def judged_slope(found, expected, doubts, unique, dtype):
     """The distance, the normal and the points, each beside its own size.
 
     Between parallel faces the points are not unique, so only their difference is judged. Where
-    the normal jumps within rounding of the data, or has no bounded derivative, any finite one will do.
+    the normal jumps within rounding of the data, or has no bounded derivative, any finite one
+    will do.
     """
     steep = np.abs(expected[1:4]).max() * np.finfo(dtype).eps * 32 > 1
     if steep or doubts.max() > (1 + np.abs(expected).max()) / 16:
