@@ -1,5 +1,7 @@
 """Primitives beside coal, and an ellipsoid beside Moreau: `python -m benchmarks.curved`."""
 
+import itertools
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,18 +20,25 @@ from benchmarks.timing import in_turns, isolated, turns
 
 POSES, QUERIES, DIMENSIONS = 4096, 256, 50
 PAIRS = ("cylinder", "box"), ("cone", "ellipsoid")
-GAPS = {"apart": (2.5, 4.0), "overlapping": (0.3, 0.9)}  # Between the centres.
+# Between the centres.
+GAPS = {"apart": (2.5, 4.0), "overlapping": (0.3, 0.9), "random": (0.3, 2.5)}
 HALVES = np.array([0.5, 0.7, 0.9])
+CANS, TILT = ("cylinder", "cylinder"), 1e-4
 
 
-def scene(gaps: tuple[float, float]) -> tuple[np.ndarray, np.ndarray]:
-    """The second shape's rotations and shifts."""
+def scene(poses: str) -> tuple[np.ndarray, np.ndarray]:
+    """The second shape's rotations and shifts. Half of the stacked ones overlap."""
     rng = np.random.default_rng(0)
-    shifts = Rotation.random(POSES, rng).as_matrix()[:, 0] * rng.uniform(*gaps, (POSES, 1))
+    if poses == "stacked":
+        turns = rng.uniform(0, 2 * np.pi, POSES)
+        tilts = TILT * np.column_stack([np.cos(turns), np.sin(turns), 0 * turns])
+        shifts = rng.uniform([-0.5, -0.5, 1.39], [0.5, 0.5, 1.41], (POSES, 3))
+        return Rotation.from_rotvec(tilts).as_matrix(), shifts
+    shifts = Rotation.random(POSES, rng).as_matrix()[:, 0] * rng.uniform(*GAPS[poses], (POSES, 1))
     return Rotation.random(POSES, rng).as_matrix(), shifts
 
 
-def by_coal(pair: tuple[str, str], gaps: tuple[float, float]) -> Iterator[Any]:
+def by_coal(pair: tuple[str, str], poses: str) -> Iterator[Any]:
     """The distances, and then the times of its turns. Its tolerances are the defaults."""
     import coal
 
@@ -40,12 +49,12 @@ def by_coal(pair: tuple[str, str], gaps: tuple[float, float]) -> Iterator[Any]:
         "ellipsoid": coal.Ellipsoid(*HALVES),
     }
     query, still = coal.ComputeDistance(*(shapes[x] for x in pair)), coal.Transform3s()
-    poses = [coal.Transform3s(*pose) for pose in zip(*scene(gaps), strict=True)]
+    placed = [coal.Transform3s(*pose) for pose in zip(*scene(poses), strict=True)]
     request, result = coal.DistanceRequest(), coal.DistanceResult()
 
     def distances() -> np.ndarray:
         found = []
-        for pose in poses:
+        for pose in placed:
             result.clear()
             found.append(query(still, pose, request, result))
         return np.array(found)
@@ -54,7 +63,7 @@ def by_coal(pair: tuple[str, str], gaps: tuple[float, float]) -> Iterator[Any]:
     yield from turns(distances)
 
 
-def by_us(pair: tuple[str, str], gaps: tuple[float, float], dtype: str) -> Iterator[Any]:
+def by_us(pair: tuple[str, str], poses: str, dtype: str) -> Iterator[Any]:
     ends, halves = ([0, 0, -0.7], [0, 0, 0.7]), HALVES.astype(dtype)
     shapes = {
         "cylinder": sets.Cylinder(*ends, 0.5),
@@ -71,15 +80,15 @@ def by_us(pair: tuple[str, str], gaps: tuple[float, float], dtype: str) -> Itera
         )
         return found.distance, found.point_a, found.point_b, found.status
 
-    arrays = [jnp.asarray(x, dtype) for x in scene(gaps)]
+    arrays = [jnp.asarray(x, dtype) for x in scene(poses)]
     found = distances(*arrays)
     yield np.where(found[3] == 0, found[0], np.nan)
     yield from turns(distances, *arrays)
 
 
 def pairs(pair: tuple[str, str], name: str) -> list[str]:
-    runs = [isolated(by_us, pair, GAPS[name], x, limit=120) for x in ("float32", "float64")]
-    runs.append(isolated(by_coal, pair, GAPS[name], limit=60))
+    runs = [isolated(by_us, pair, name, x, limit=120) for x in ("float32", "float64")]
+    runs.append(isolated(by_coal, pair, name, limit=60))
     _, exact, theirs = (next(run) for run in runs)
     times = in_turns(runs)
     cells = [figure(1e6 * x / POSES) for x in times]
@@ -144,8 +153,36 @@ def ellipsoid(gradient: bool) -> list[str]:
     ]
 
 
+def first_call(as_sets: bool) -> Iterator[float]:
+    """The seconds to trace and compile a batch of signed distances with their gradients."""
+    corners = np.array(list(itertools.product([-1, 1], repeat=3)), "float32")
+    can, box = sets.Cylinder([0, 0, -0.7], [0, 0, 0.7], 0.5), sets.Box([-1, -1, -1], [1, 1, 1])
+
+    def distance(rotation: jax.Array, shift: jax.Array) -> jax.Array:
+        if as_sets:
+            return asm_jax.signed_distance(can, sets.Affine(box, rotation, shift)).distance
+        return asm_jax.signed_distance(corners / 2, corners @ rotation.T + shift[None]).distance
+
+    arrays = [jnp.asarray(x, "float32") for x in scene("random")]
+    start = time.perf_counter()
+    jax.jit(jax.vmap(jax.value_and_grad(distance, (0, 1)))).lower(*arrays).compile()
+    yield time.perf_counter() - start
+
+
+def compiling() -> str:
+    of_sets, of_points = (
+        min(next(isolated(first_call, x, limit=120)) for _ in range(3)) for x in (True, False)
+    )
+    return (
+        f"Tracing and compiling `signed_distance` with its gradient takes {of_sets:.1f} s for a "
+        f"cylinder and a box, which is {of_sets / of_points:.1f} times the {of_points:.1f} s for "
+        "two lists of points."
+    )
+
+
 def main() -> None:
-    rows = [pairs(pair, name) for pair in tqdm(PAIRS) for name in GAPS]
+    rows = [pairs(pair, name) for pair in tqdm(PAIRS) for name in ("apart", "overlapping")]
+    rows += [pairs(CANS, name) for name in tqdm(["random", "stacked"])]
     rows += [ellipsoid(gradient) for gradient in tqdm([False, True])]
     header = [
         "Problem",
@@ -155,7 +192,7 @@ def main() -> None:
         "Our time over its",
         "Largest difference",
     ]
-    text = f"{report.table(header, rows)}\n\n{report.machine('coal', 'moreau')}"
+    text = f"{report.table(header, rows)}\n\n{compiling()}\n\n{report.machine('coal', 'moreau')}"
     print(text)
     report.publish("benchmark.md", "sets", text)
 

@@ -166,8 +166,9 @@ def _inverse(settings: Settings, data: Data) -> Linear:
         again = _mixture(solved, 0) + _mixture(solved, 1)
         repeated &= jnp.any(normal != 0) | _agree(again, before, contact.unit)
     # Within a solid simplex, it does not matter which vertices carry the point.
-    known = repeated | (total(shares > 0) > len(normal))
-    known &= contact.status == Status.SUCCESS.value
+    corners = [x.corners for x in face.places if isinstance(x, Pieces)]
+    solid = jnp.all(normal == 0) & (jnp.max(jnp.stack([total(shares > 0), *corners])) > len(normal))
+    known = (repeated | solid) & (contact.status == Status.SUCCESS.value)
     for model in filter(None, face.models):
         known &= jnp.trace(model.curvature()) * face.angle <= BLURRED
 

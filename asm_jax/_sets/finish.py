@@ -90,14 +90,15 @@ def first_places(sets: Sets, basis: Mixture) -> Places:
     return place(0), place(1)
 
 
-def finished(source: Supports, first: Contact, batch_size: int | None, wanted: Flag) -> Finished:
+def finished(source: Supports, first: Contact, batch_size: int | None, wanted: Flag, angle: Scalar | float = newton.WIDEST) -> Finished:
     """The stationary point that lies downhill from `first`.
 
     It is a success if Newton's method has converged, and its points attain the exact supports.
+    The `angle` is that of the first smoothing.
     """
     sets = source.sets
     if sets.ready_made:
-        found = _stationary(((sets.a, sets.b), first.normal, wanted))  # pyright: ignore
+        found = _stationary(((sets.a, sets.b), first.normal, wanted), angle)  # pyright: ignore
     else:
         found = _by_models(source, first, batch_size, wanted)
     depth = depth_along(source, found.normal)
@@ -138,10 +139,10 @@ def planned(shapes: Shapes) -> Callable[[Machine], Pass]:
     return partial(plan.for_sets, plan.Sizes(a.count + b.count, n, n + 1))
 
 
-def _stationary(given: tuple[Shapes, Vector, Flag]) -> _Stationary:
+def _stationary(given: tuple[Shapes, Vector, Flag], angle: Scalar | float = newton.WIDEST) -> _Stationary:
     forms = forms_of(given[0])
     form = forms[0] + forms[1]
-    found = newton.minimised(form, *given[1:])
+    found = newton.minimised(form, *given[1:], angle)
     a, b = map(Place, by_side(forms, found.weights), by_side(forms, found.slacks))
     return _Stationary(
         normal=found.normal,
@@ -157,7 +158,6 @@ def _by_models(
     source: Supports, first: Contact, batch_size: int | None, wanted: Flag
 ) -> _Stationary:
     sets, scales = source.sets, Scales(source.size, source.noise, 8 * tolerance.eps(source.size))
-    allowed = tolerance.NEGLIGIBLE * scales.noise + newton.ACCEPTED * scales.size
 
     def shape_of(side: int, place: Place | Pieces, normal: Vector, wanted: Flag) -> tuple:
         if isinstance(place, Place):
@@ -178,9 +178,12 @@ def _by_models(
         each = zip(places, found.places, found.parts, strict=True)
         reweighted, errors = zip(*(_reweighted(*x, turn, scales) for x in each), strict=True)
         beyond = depth_along(source, found.normal) + found.distance
+        # As in the method, the threshold rises as the rounds drag on.
+        roundings = tolerance.NEGLIGIBLE * (1 + count // 6).astype(turn.dtype)
+        allowed = roundings * scales.noise + newton.ACCEPTED * scales.size
         holds = (errors[0] + errors[1] <= allowed) & (beyond <= precision(source))
         found = found._replace(places=reweighted, passed=found.passed & holds)
-        # A model holds only near its heaviest piece's direction, so a normal that has strayed goes back.
+        # A model holds only near its heaviest piece's direction, so a stray normal goes back there.
         for piece in (x.at(argmax(x.weights)) for x in places if isinstance(x, Pieces)):
             back = before._replace(normal=unit(piece.directions), places=places)
             found = select(piece.errors > ASTRAY * scales.size, back, found)

@@ -51,7 +51,7 @@ class _Iterate(NamedTuple):
     error: Scalar
 
 
-def minimised(form: Sum, start: Vector, wanted: Flag) -> Minimum:
+def minimised(form: Sum, start: Vector, wanted: Flag, angle: Scalar | float = WIDEST) -> Minimum:
     """The stationary point that lies downhill from `start`."""
     form, sizes, _ = in_own_unit(form)
 
@@ -67,7 +67,7 @@ def minimised(form: Sum, start: Vector, wanted: Flag) -> Minimum:
 
     zero, none = jnp.zeros_like(start[0]), jnp.zeros_like(sizes)
     first = _Iterate(start, Support(zero, start, none, none), zero + jnp.inf)
-    carry = first, first, zero + WIDEST, jnp.int32(0), wanted
+    carry = first, first, zero + angle, jnp.int32(0), wanted
     normal, at, error = repeat(lambda carry: anywhere(carry[4]), attempt, carry, form)[1]
     slacks = jnp.where(at.slacks > ACCEPTED * sizes, at.slacks / sizes, 0)
     return Minimum(normal, at.weights, slacks, error)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from asm_jax._arrays import argmax, dot, hashed, length, matmul, nonzero, positions, put, take, unit
+from asm_jax._arrays import argmax, dot, hashed, length, matmul, nonzero, positions, put, take, total, unit
 from asm_jax._control import anywhere, repeat, select
 from asm_jax._linear import tolerance
 from asm_jax._shapes import Flag, Integer, PerSlot, Points, Scalar, SlotMask, Vector
@@ -43,6 +43,11 @@ class Pieces(NamedTuple):
     @property
     def middle(self) -> Vector:
         return matmul(self.weights, self.points)
+
+    @property
+    def corners(self) -> Integer:
+        """Of a simplex in a completed face, whose weightless pieces add a dimension in pairs."""
+        return (total(self.held) + total(self.weights > 0)) // 2
 
     def at(self, slot: Integer) -> "Pieces":
         return jax.tree.map(lambda x: take(x, slot), self)

@@ -22,6 +22,7 @@ from asm_jax._contact.starts import Precision
 from asm_jax._control import anywhere, repeat, select, when
 from asm_jax._method.loop import Limits
 from asm_jax._method.source import Mixture, warm_or_cold
+from asm_jax._sets import newton
 from asm_jax._sets.finish import finished, first_places, planned, precision, wide
 from asm_jax._sets.source import Sets, Supports, supports
 from asm_jax._shapes import Flag, Integer, Vector
@@ -35,7 +36,8 @@ RESOLUTION = 2.0**-10
 EDGES = 64  # Of the expanding polygon, in the plane.
 
 # The method's steps before Newton's method is first tried. A model needs the face's vertices too.
-FIRST_STEPS, FIRST_STEPS_OF_ORACLES = 4, 12
+# Every two dimensions add one, because Newton's steps cost n times as much.
+FIRST_STEPS, FIRST_STEPS_OF_ORACLES = 3, 11
 
 
 def search(given: Given, limits: Limits, signed: bool) -> Contact:
@@ -71,7 +73,7 @@ def _nearest(limits: Limits, given: Given) -> Attempt:
     method, and goes on for four times as many if that does not show the sets to be apart."""
     sets, like, warm = given
     source = supports(sets, like)
-    first_steps = FIRST_STEPS if sets.ready_made else FIRST_STEPS_OF_ORACLES
+    first_steps = (FIRST_STEPS if sets.ready_made else FIRST_STEPS_OF_ORACLES) + len(like) // 2
 
     def attempt(carry: tuple[Attempt, Mixture, Integer, Flag]) -> tuple:
         (before, separated), start, budget, running = carry
@@ -124,12 +126,18 @@ def _deepened(limits: Limits, unfinished: tuple[Given, Contact]) -> Contact:
 
 
 def _by_newton(source: Supports, first: Contact, limits: Limits, this: Round) -> Descent:
-    """A form is known everywhere, so Newton's method goes all the way down from a start."""
+    """A form is known everywhere, so Newton's method goes all the way down from a start.
+
+    Its smoothing may lead it into a worse basin. It then starts again, with less smoothing.
+    """
     start = first._replace(normal=this.direction, steps=0 * first.steps)
-    found, depth, minimum = finished(source, start, limits.batch_size, this.running)
-    stationary = found.status == Status.SUCCESS.value
-    found = found._replace(status=demoted(found.status, minimum))
-    return Descent(found, found.normal, depth, this.start, stationary, ~stationary)
+    angle = newton.WIDEST / 16 ** this.stalls.astype(this.depth.dtype)
+    found, depth, minimum = finished(source, start, limits.batch_size, this.running, angle)
+    gained = depth <= this.depth + precision(source)
+    stationary = gained & (found.status == Status.SUCCESS.value)
+    found = found._replace(status=demoted(found.status, gained & minimum))
+    normal, depth = select(gained, (found.normal, depth), (this.direction, this.depth))
+    return Descent(found, normal, depth, this.start, stationary, ~stationary & (this.stalls >= 2))
 
 
 def _from_outside(source: Supports, _: Contact, limits: Limits, this: Round) -> Descent:
