@@ -364,9 +364,9 @@ def stack(shapes: Sequence[ConvexSet]) -> ConvexSet:
         return jax.tree.map(_stacked, *each, is_leaf=_is_hull)
 
     with jax.numpy_dtype_promotion("standard"):
-        batches = tuple(map(batch, distinct))
+        batches = list(map(batch, distinct))
     index = jnp.array([distinct.index(x) for x in types], jnp.int32)
-    return OneOf(batches, index) if len(batches) > 1 else batches[0]
+    return OneOf(tuple(batches), index) if len(batches) > 1 else batches[0]
 
 
 def _is_hull(node: Any) -> bool:
@@ -380,9 +380,10 @@ def _type_of(shape: ConvexSet) -> Hashable:
     )
 
 
-def _stacked(*nodes: Any) -> Any:
-    if not _is_hull(nodes[0]):
-        return jnp.stack(nodes) if eqx.is_array(nodes[0]) else nodes[0]
+def _stacked(first: Any, *others: Any) -> Any:
+    nodes = first, *others
+    if not _is_hull(first):
+        return jnp.stack(nodes) if eqx.is_array(first) else first
     lacking = [max(len(x.points) for x in nodes) - len(x.points) for x in nodes]
     points = [jnp.pad(x.points, ((0, k), (0, 0))) for x, k in zip(nodes, lacking, strict=True)]
     masks = [jnp.pad(x._kept(), (0, k)) for x, k in zip(nodes, lacking, strict=True)]

@@ -1,11 +1,13 @@
-"""Free a path that collides, by gradient descent through `signed_distance`.
+"""Free an arm's path that collides, by gradient descent through `signed_distance`.
 
-A body of a cylinder and a capsule flies straight through three random rocks. Where shapes overlap,
-`hull_distance` is 0 and has no gradient, so the same descent through it seldom gets clear.
+An arm of a capsule, a box, a cylinder and a cone swings through a ball, a crate, a post and a rock.
+`sets.stack` makes all those pairs two nested `vmap`s, and one solver. Where shapes overlap,
+`hull_distance` is 0 and has no gradient, so the same descent through it gets clear less often.
 """
 
 import argparse
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -20,85 +22,115 @@ import asm_jax
 from asm_jax import sets
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--scenes", type=int, default=20)
+parser.add_argument("--scenes", type=int, default=10)
 parser.add_argument("--steps", type=int, default=200)
 parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the picture")
 options = parser.parse_args()
 jax.config.update("jax_compilation_cache_dir", ".jax_cache")  # Later runs skip compilation.
 
-MARGIN = 0.1
-fuselage = sets.Capsule(start=[-0.3, 0.0, 0.0], end=[0.4, 0.0, 0.0], radius=0.1)
-rotor = sets.Cylinder(start=[0.0, 0.0, 0.12], end=[0.0, 0.0, 0.18], radius=0.3)
-straight = jnp.linspace(0.0, 10.0, 16)[:, None] * jnp.eye(6)[0]  # A position and a rotation.
+Shapes = Callable[[Array], Array]  # A stack of sets.
 
+MARGIN, LENGTHS = 0.05, (1.0, 0.8, 0.5, 0.3)
+links = sets.stack(  # Each lies along the x-axis of its own joint.
+    [
+        sets.Capsule([0, 0, 0], [LENGTHS[0], 0, 0], 0.12),
+        sets.Box([0, -0.08, -0.1], [LENGTHS[1], 0.08, 0.1]),
+        sets.Cylinder([0, 0, 0], [LENGTHS[2], 0, 0], 0.08),
+        sets.Cone([0, 0, 0], [LENGTHS[3], 0, 0], 0.12),
+    ]
+)
+# The turn about the vertical, and the pitch of each joint.
+straight = jnp.linspace(jnp.array([-1.5, 0.5, -0.6, 0, 0]), jnp.array([1.5, 0.5, -0.6, 0, 0]), 16)
 rng = np.random.default_rng(0)
-rocks = rng.standard_normal((options.scenes, 3, 14, 3))
-rocks *= rng.uniform(0.6, 1.1, (options.scenes, 3, 1, 3)) / np.linalg.norm(rocks, axis=3)[..., None]
-rocks += 0.2 * rng.standard_normal((options.scenes, 3, 1, 3))
-rocks[..., 0] += np.array([[2.5], [5.0], [7.5]])
 
 
-def placed(pose: Array) -> sets.Affine:
-    """The hull of the body's two parts. The rotation is Cayley's, which is smooth at 0."""
-    skew = jnp.cross(jnp.eye(3), pose[3:])
-    turn = jnp.eye(3) + 2 * (skew + skew @ skew) / (1 + pose[3:] @ pose[3:])
-    return sets.Affine(sets.HullOf(fuselage, rotor), turn, pose[:3])
+def scene() -> Shapes:
+    """Four obstacles near the arc that the arm's outer half sweeps."""
+    turns = rng.permutation([-0.9, -0.3, 0.3, 0.9]) + rng.uniform(-0.1, 0.1, 4)
+    places = rng.uniform(1.6, 2.3, (4, 1)) * np.column_stack([np.cos(turns), np.sin(turns)])
+    ball, crate, post, rock = np.column_stack([places, rng.uniform(0.15, 0.3, 4)])
+    corners = rng.standard_normal((14, 3))
+    corners *= rng.uniform(0.3, 0.45, 3) / np.linalg.norm(corners, axis=1, keepdims=True)
+    return sets.stack(
+        [
+            sets.Ball(ball, 0.3),
+            sets.Box(crate - 0.25, crate + 0.25),
+            sets.Cylinder(post * [1, 1, 0] - [0, 0, 0.5], post + np.array([0, 0, 0.2]), 0.2),
+            sets.Hull(rock + corners),
+        ]
+    )
 
 
-def clearances(distance: Callable, poses: Array, rocks: Array) -> Array:
-    """From the hull of each two successive poses to each rock, so that none is jumped."""
+def placed(angles: Array) -> sets.Affine:
+    """The links, each in the pose of its joint."""
+    pitches, zero = jnp.cumsum(angles[1:])[:, None], jnp.zeros(len(LENGTHS))[:, None]
+    out = jnp.array([jnp.cos(angles[0]), jnp.sin(angles[0]), 0])
+    along = jnp.cos(pitches) * out + jnp.sin(pitches) * jnp.eye(3)[2]
+    side = zero + jnp.cross(jnp.eye(3)[2], out)
+    reaches = jnp.array(LENGTHS)[:, None] * along
+    frames = jnp.stack([along, side, jnp.cross(along, side)], 2)
+    return sets.Affine(links, frames, jnp.cumsum(reaches, 0) - reaches)
+
+
+def clearances(distance: Callable, path: Array, obstacles: Shapes) -> Array:
+    """From the hull of each two successive poses of a link, so that no obstacle is jumped."""
+    all_pairs = jax.vmap(jax.vmap(distance, (None, 0)), (0, None))
 
     def swept(before: Array, after: Array) -> Array:
-        return distance(sets.HullOf(placed(before), placed(after)), rocks).distance
+        return all_pairs(sets.HullOf(placed(before), placed(after)), obstacles).distance
 
-    return jax.vmap(swept)(poses[:-1], poses[1:])
-
-
-def plan(distance: Callable, rocks: Array) -> Array:
-    optimiser = optax.adam(optax.cosine_decay_schedule(0.05, options.steps))
-
-    def loss(waypoints: Array) -> Array:
-        poses = straight.at[1:-1].set(waypoints)
-        intrusion = jax.nn.relu(1.5 * MARGIN - clearances(distance, poses, rocks))
-        return jnp.sum(jnp.diff(poses, axis=0) ** 2) + 100 * jnp.sum(intrusion**2)
-
-    def descend(_: Array, carry: tuple) -> tuple:
-        waypoints, state = carry
-        updates, state = optimiser.update(jax.grad(loss)(waypoints), state)
-        return waypoints + updates, state
-
-    start = straight[1:-1], optimiser.init(straight[1:-1])
-    return straight.at[1:-1].set(jax.lax.fori_loop(0, options.steps, descend, start)[0])
+    return jax.vmap(swept)(path[:-1], path[1:])
 
 
-@jax.jit
-@jax.vmap
-def least_clearance(poses: Array, rocks: Array) -> Array:
-    return clearances(asm_jax.signed_distance, poses, rocks).min()
+@partial(jax.jit, static_argnums=0)
+@partial(jax.grad, argnums=1, has_aux=True)
+def slope(distance: Callable, path: Array, obstacles: Shapes) -> tuple[Array, Array]:
+    """The gradient of a loss, and the least clearance."""
+    found = clearances(distance, path, obstacles)
+    intrusion = jax.nn.relu(2 * MARGIN - found)
+    return jnp.sum(jnp.diff(path, axis=0) ** 2) + 100 * jnp.sum(intrusion**2), found.min()
 
 
-before = least_clearance(jnp.tile(straight, (options.scenes, 1, 1)), rocks)
-print(f"The straight path collides in {np.sum(before < 0)} of {options.scenes} scenes")
+optimiser = optax.adam(optax.cosine_decay_schedule(0.03, options.steps))
+
+
+def plan(distance: Callable, obstacles: Shapes) -> Array:
+    path, state, update = straight, optimiser.init(straight[1:-1]), jax.jit(optimiser.update)
+    for _ in range(options.steps):
+        updates, state = update(slope(distance, path, obstacles)[0][1:-1], state)
+        path = path.at[1:-1].add(updates)
+    return path
+
+
+def least_clearances(paths: list[Array]) -> np.ndarray:
+    each = zip(paths, scenes, strict=True)
+    return np.array([slope(asm_jax.signed_distance, *x)[1] for x in each])
+
+
+scenes = [scene() for _ in range(options.scenes)]
+colliding = np.sum(least_clearances([straight] * len(scenes)) < 0)
+print(f"The straight path collides in {colliding} of {len(scenes)} scenes")
 for distance in asm_jax.hull_distance, asm_jax.signed_distance:
-    paths = jax.jit(jax.vmap(plan, (None, 0)), static_argnums=0)(distance, rocks)
-    freed = np.sum(least_clearance(paths, rocks) >= MARGIN)
+    paths = [plan(distance, obstacles) for obstacles in scenes]
+    freed = np.sum(least_clearances(paths) >= MARGIN)
     print(f"{distance.__name__} frees {freed} of them, by a margin of {MARGIN}")
 
-figure = plt.figure(figsize=(9, 3.6))
-axes = figure.add_axes((0, -0.45, 1, 1.9), projection="3d")
-solids = [(rock, "0.6", 0.45) for rock in rocks[0]]
-poses = jax.vmap(placed)(paths[0])
-directions = jnp.asarray(rng.standard_normal((300, 3)) * [1, 1, 0.5])
-for part in fuselage, rotor:  # A set's own oracle gives points to draw it by.
-    outlines = jax.vmap(part)(directions) @ poses.matrix.mT + poses.shift[:, None]
-    solids += [(points, plt.cm.viridis(i / 16), 0.9) for i, points in enumerate(outlines)]
-for points, colour, alpha in solids:
-    axes.plot_trisurf(*points.T, triangles=ConvexHull(points).simplices, color=colour, alpha=alpha)
-axes.plot(*straight[:, :3].T, "r--", lw=1, zorder=99, label="first path")
-axes.plot(*paths[0, :, :3].T, "k-", lw=1, zorder=99, label="planned path")
-axes.set(xlim=(0, 10), ylim=(-1.5, 1.5), zlim=(-1.5, 1.5))
-axes.set_box_aspect((10, 3, 3), zoom=1.05)
-axes.view_init(30, -80)
+directions = jnp.asarray(rng.standard_normal((400, 3)))
+outlines = jax.jit(jax.vmap(lambda shape: jax.vmap(shape)(directions)))  # A set is its own oracle.
+solids = [(points, "0.7") for points in outlines(scenes[0])]
+for i in range(0, len(straight), 3):
+    solids += [(points, plt.cm.viridis(i / 16)) for points in outlines(placed(paths[0][i]))]
+figure = plt.figure(figsize=(9, 4.5))
+axes = figure.add_axes((0, -0.35, 1, 1.7), projection="3d")
+for points, colour in solids:
+    axes.plot_trisurf(*points.T, triangles=ConvexHull(points).simplices, color=colour)
+for path, style, label in (straight, "r--", "first path"), (paths[0], "k-", "planned path"):
+    poses = jax.vmap(placed)(path)
+    tips = poses.shift[:, -1] + LENGTHS[-1] * poses.matrix[:, -1, :, 0]
+    axes.plot(*tips.T, style, lw=1, zorder=99, label=label)
+axes.set(xlim=(0, 2.6), ylim=(-2.6, 2.6), zlim=(-0.5, 1.5))
+axes.set_box_aspect((2.6, 5.2, 2), zoom=1.05)
+axes.view_init(25, 0)
 axes.set_axis_off()
 figure.legend(loc="lower center", ncols=2, frameon=False)
 options.output.mkdir(parents=True, exist_ok=True)

@@ -248,3 +248,15 @@ def test_a_batch_of_sets_is_a_module_to_map_over_and_to_train():
     assert value.dtype == "float32"
     expected = np.array(7), np.tile([-0.6, -0.8], (2, 1)), -np.ones(2)
     assert_close((value, gradient.center, gradient.radius), expected, 1e-5)
+
+
+def test_a_ready_made_polytope_gives_its_own_vertices_and_their_weights_derivatives():
+    def mixture(query, upper):
+        solution = asm_jax.project_oracle(query, sets.Box([0, 0], upper))
+        order = jnp.argsort(-solution.weights)[:2]
+        return solution.weights[order], solution.vertices[order]
+
+    given = np.array([0.5, 3]), np.array([2.0, 1])
+    found, moved = jax.jvp(jax.jit(mixture), given, (np.array([1.0, 0]), np.array([1.0, 1])))
+    assert_close(found, (np.array([0.75, 0.25]), np.array([[0, 1], [2, 1]])))
+    assert_close(moved, (np.array([-0.375, 0.375]), np.array([[0, 1], [1, 1]])))

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from asm_jax._api import sides
-from asm_jax._api.capture import Captured, Traced
+from asm_jax._api.capture import Traced
 from asm_jax._api.conversion import Input
 from asm_jax._api.convex import ConvexSet
 from asm_jax._api.inputs import Arguments
@@ -21,7 +22,7 @@ from asm_jax._api.results import OracleSolution, delivered, flagged, reported_ga
 from asm_jax._api.solver import DEFAULT, Solver, limits_of
 from asm_jax._arrays import argmax, length, matmul, take, total
 from asm_jax._batching.dispatch import in_lock_step
-from asm_jax._control import compiled
+from asm_jax._control import compiled, select
 from asm_jax._derivative import differentiable
 from asm_jax._implicit import carrying, when_differentiated
 from asm_jax._linear import tolerance
@@ -33,6 +34,9 @@ from asm_jax._problem import Answer, Face, Problem
 from asm_jax._sets.derivative import Settings
 from asm_jax._sets.source import Oracle
 from asm_jax._status import Status, demoted
+
+# A polytope's oracle, as a function of its arrays and a direction.
+_Ask = Callable[[Any, Array], Array]
 
 # The query, the oracle's arrays and a warm start.
 _Given = tuple[Array, list[Array], Mixture | None]
@@ -122,18 +126,29 @@ def _onto_set(
     point = jnp.where(status == Status.EMPTY.value, query, found.witnesses.point_a)
     # The vertices all move with the point.
     held = (weights > 0)[:, None]
+    assert found.vertices is not None
     vertices = carrying(found.vertices, jnp.where(held, point[None], 0))
+    mixture = vertices, weights, -directions
+    if isinstance(side, sides.Ready) and not jax.eval_shape(side.form).is_curved:
+        # Newton's method knows no vertices, so a polytope's come from the paper's method.
+        own = _solve(query, side, None, _lowest, limits, Solver(autodiff="forward"), query.dtype)
+        exact = own.success & (status == Status.SUCCESS.value)
+        mixture = select(exact, (own.vertices, own.weights, own._directions), mixture)
     solution = OracleSolution(
         status=status,
         steps=found.contact.steps,
         gap=reported_gap(found.gap(False), status),
         point=flagged(point, status),
         distance=flagged(found.distance, status, jnp.inf),
-        vertices=flagged(vertices, status),
-        weights=flagged(weights, status),
-        _directions=-directions,
+        vertices=flagged(mixture[0], status),
+        weights=flagged(mixture[1], status),
+        _directions=mixture[2],
     )
     return delivered(solution, dtype, solver, (query, side))
+
+
+def _lowest(side: Oracle, direction: Array) -> Array:
+    return side(direction)
 
 
 _onto_set_whole = compiled(3, 4, 5)(_onto_set)
@@ -141,9 +156,9 @@ _onto_set_whole = compiled(3, 4, 5)(_onto_set)
 
 def _solve(
     query: Array,
-    arrays: list[Array],
+    arrays: Any,
     warm: Mixture | None,
-    ask: Captured,
+    ask: _Ask,
     limits: Limits,
     solver: Solver,
     dtype: np.dtype,
@@ -159,7 +174,7 @@ _solve_whole = compiled(3, 4, 5, 6)(_solve)
 
 @compiled(3, 4)
 def _search(
-    query: Array, arrays: list[Array], warm: Mixture | None, ask: Captured, limits: Limits
+    query: Array, arrays: list[Array], warm: Mixture | None, ask: _Ask, limits: Limits
 ) -> _Found:
     def solve(given: _Given) -> Solved:
         return oracles.solve(given[0], partial(ask, given[1]), given[2], limits)

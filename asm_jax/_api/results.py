@@ -103,7 +103,8 @@ class OracleSolution(Result):
     Attributes:
         point: `weights @ vertices`.
         distance: From `point` to the query.
-        vertices: The points of the set that the answer is a mixture of. Unused rows are 0.
+        vertices: The points of the set that the answer is a mixture of. Unused rows are 0. On a
+            curved set, one row may be `point` itself.
         weights: Non-negative, with sum 1.
     """
 

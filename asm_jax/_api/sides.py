@@ -52,12 +52,12 @@ class Ready(Unchecked):
         return self.shape._form()
 
 
-def side(name: str, oracle: Oracle, like: Any) -> Oracle:
+def side(name: str, oracle: Any, like: Any) -> Oracle:
     """The oracle as a pytree of arrays, for directions `like` this. A caller's own are traced."""
     if not convex.is_own(oracle):
         return traced(name, oracle, like)
 
-    def member(x: Oracle, size: int) -> Oracle:
+    def member(x: Any, size: int) -> Oracle:
         if convex.is_own(x):
             return x._with_members(member, size)
         return traced(name, x, np.zeros(size, like.dtype))

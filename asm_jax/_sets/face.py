@@ -81,7 +81,7 @@ def _whole_face(signed: bool, solved: Solved) -> Face:
         if signed:
             return place, None
         # In the direction 0, every weight is within its zone.
-        zeros, form = jnp.zeros_like(place.weights), sets.without_nan()[index].form()
+        zeros, form = jnp.zeros_like(place.weights), sets.without_nan()[index].form()  # pyright: ignore
         centre = form.support(0 * normal, zeros, zeros + 1)
         return select(jnp.any(normal != 0), place, Place(centre.weights, centre.slacks)), None
 

@@ -90,7 +90,13 @@ def first_places(sets: Sets, basis: Mixture) -> Places:
     return place(0), place(1)
 
 
-def finished(source: Supports, first: Contact, batch_size: int | None, wanted: Flag, angle: Scalar | float = newton.WIDEST) -> Finished:
+def finished(
+    source: Supports,
+    first: Contact,
+    batch_size: int | None,
+    wanted: Flag,
+    angle: Scalar | float = newton.WIDEST,
+) -> Finished:
     """The stationary point that lies downhill from `first`.
 
     It is a success if Newton's method has converged, and its points attain the exact supports.
@@ -139,7 +145,9 @@ def planned(shapes: Shapes) -> Callable[[Machine], Pass]:
     return partial(plan.for_sets, plan.Sizes(a.count + b.count, n, n + 1))
 
 
-def _stationary(given: tuple[Shapes, Vector, Flag], angle: Scalar | float = newton.WIDEST) -> _Stationary:
+def _stationary(
+    given: tuple[Shapes, Vector, Flag], angle: Scalar | float = newton.WIDEST
+) -> _Stationary:
     forms = forms_of(given[0])
     form = forms[0] + forms[1]
     found = newton.minimised(form, *given[1:], angle)

@@ -12,7 +12,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from asm_jax._arrays import argmax, dot, hashed, length, matmul, nonzero, positions, put, take, total, unit
+from asm_jax._arrays import (
+    argmax,
+    dot,
+    hashed,
+    length,
+    matmul,
+    nonzero,
+    positions,
+    put,
+    take,
+    total,
+    unit,
+)
 from asm_jax._control import anywhere, repeat, select
 from asm_jax._linear import tolerance
 from asm_jax._shapes import Flag, Integer, PerSlot, Points, Scalar, SlotMask, Vector

@@ -174,6 +174,11 @@ class Sum(eqx.Module):
     def count(self) -> int:
         return sum(x.count for x in self.terms)
 
+    @property
+    def is_curved(self) -> bool:
+        inner = (y for x in self.terms if isinstance(x, Simplex) for y in x.members)
+        return any(type(x) is Ellipsoid for x in self.terms) or any(x.is_curved for x in inner)
+
     def __add__(self, other: Sum) -> Sum:
         return Sum(self.offset + other.offset, self.terms + other.terms)
 
@@ -252,7 +257,7 @@ def hull_of(forms: Sequence[Sum], kept: RowMask) -> Sum:
 def one_of(forms: Sequence[Sum], index: Integer) -> Sum:
     """The sum of them all, with all but one scaled to 0. Terms of one kind share their weights."""
     forms = [x.mapped(lambda y, i=i: jnp.where(index == i, y, 0)) for i, x in enumerate(forms)]
-    terms = [y for x in forms for y in x.terms if isinstance(y, Simplex)]
+    terms: list = [y for x in forms for y in x.terms if isinstance(y, Simplex)]
     for kind in Ellipsoid, Segments:
         for alike in zip_longest(*([y.columns for y in x.terms if type(y) is kind] for x in forms)):
             alike = [x for x in alike if x is not None]
