@@ -1,8 +1,7 @@
 """Free an arm's path that collides, by gradient descent through `signed_distance`.
 
 An arm of a capsule, a box, a cylinder and a cone swings through a ball, a crate, a post and a rock.
-`sets.stack` makes all those pairs two nested `vmap`s, and one solver. Where shapes overlap,
-`hull_distance` is 0 and has no gradient, so the same descent through it gets clear less often.
+`sets.stack` makes all those pairs two nested `vmap`s, and one solver.
 """
 
 import argparse
@@ -22,7 +21,7 @@ import asm_jax
 from asm_jax import sets
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--scenes", type=int, default=10)
+parser.add_argument("--scenes", type=int, default=20)
 parser.add_argument("--steps", type=int, default=200)
 parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the picture")
 options = parser.parse_args()
@@ -72,9 +71,9 @@ def placed(angles: Array) -> sets.Affine:
     return sets.Affine(links, frames, jnp.cumsum(reaches, 0) - reaches)
 
 
-def clearances(distance: Callable, path: Array, obstacles: Shapes) -> Array:
+def clearances(path: Array, obstacles: Shapes) -> Array:
     """From the hull of each two successive poses of a link, so that no obstacle is jumped."""
-    all_pairs = jax.vmap(jax.vmap(distance, (None, 0)), (0, None))
+    all_pairs = jax.vmap(jax.vmap(asm_jax.signed_distance, (None, 0)), (0, None))
 
     def swept(before: Array, after: Array) -> Array:
         return all_pairs(sets.HullOf(placed(before), placed(after)), obstacles).distance
@@ -82,11 +81,11 @@ def clearances(distance: Callable, path: Array, obstacles: Shapes) -> Array:
     return jax.vmap(swept)(path[:-1], path[1:])
 
 
-@partial(jax.jit, static_argnums=0)
-@partial(jax.grad, argnums=1, has_aux=True)
-def slope(distance: Callable, path: Array, obstacles: Shapes) -> tuple[Array, Array]:
+@jax.jit
+@partial(jax.grad, has_aux=True)
+def slope(path: Array, obstacles: Shapes) -> tuple[Array, Array]:
     """The gradient of a loss, and the least clearance."""
-    found = clearances(distance, path, obstacles)
+    found = clearances(path, obstacles)
     intrusion = jax.nn.relu(2 * MARGIN - found)
     return jnp.sum(jnp.diff(path, axis=0) ** 2) + 100 * jnp.sum(intrusion**2), found.min()
 
@@ -94,26 +93,24 @@ def slope(distance: Callable, path: Array, obstacles: Shapes) -> tuple[Array, Ar
 optimiser = optax.adam(optax.cosine_decay_schedule(0.03, options.steps))
 
 
-def plan(distance: Callable, obstacles: Shapes) -> Array:
+def plan(obstacles: Shapes) -> Array:
     path, state, update = straight, optimiser.init(straight[1:-1]), jax.jit(optimiser.update)
     for _ in range(options.steps):
-        updates, state = update(slope(distance, path, obstacles)[0][1:-1], state)
+        updates, state = update(slope(path, obstacles)[0][1:-1], state)
         path = path.at[1:-1].add(updates)
     return path
 
 
 def least_clearances(paths: list[Array]) -> np.ndarray:
-    each = zip(paths, scenes, strict=True)
-    return np.array([slope(asm_jax.signed_distance, *x)[1] for x in each])
+    return np.array([slope(*x)[1] for x in zip(paths, scenes, strict=True)])
 
 
 scenes = [scene() for _ in range(options.scenes)]
 colliding = np.sum(least_clearances([straight] * len(scenes)) < 0)
 print(f"The straight path collides in {colliding} of {len(scenes)} scenes")
-for distance in asm_jax.hull_distance, asm_jax.signed_distance:
-    paths = [plan(distance, obstacles) for obstacles in scenes]
-    freed = np.sum(least_clearances(paths) >= MARGIN)
-    print(f"{distance.__name__} frees {freed} of them, by a margin of {MARGIN}")
+paths = list(map(plan, scenes))
+freed = np.sum(least_clearances(paths) >= MARGIN)
+print(f"The planned path is clear in {freed} of them, by a margin of {MARGIN}")
 
 directions = jnp.asarray(rng.standard_normal((400, 3)))
 outlines = jax.jit(jax.vmap(lambda shape: jax.vmap(shape)(directions)))  # A set is its own oracle.

@@ -29,8 +29,8 @@ RUNS = {
     ),
     "collision": (
         "--scenes 4",
-        r"collides in (\d+).*\nhull_distance frees (\d+).*\nsigned_distance frees (\d+)",
-        lambda colliding, unsigned, signed: colliding == signed == 4 > unsigned,
+        r"collides in (\d+).*\n.*is clear in (\d+)",
+        lambda colliding, freed: colliding == freed == 4,
     ),
     "multi_task": ("--steps 150", r"upgrad +(.*)% +(.*)%", lambda *hits: min(hits) > 40),
     "archetypes": ("--steps 100", r"centre: (.*)\n.*\n.*archetypes: (.*)", lambda a, b: b < a),
