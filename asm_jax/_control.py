@@ -75,7 +75,8 @@ def select(where: Array, chosen: T, other: T) -> T:
 
 def witness(data: PyTree) -> Array:
     """A meaningless boolean that depends on every array in `data`."""
-    arrays = (x for x in jax.tree.leaves(data) if not jnp.issubdtype(x.dtype, jax.dtypes.prng_key))
+    leaves = map(jnp.asarray, jax.tree.leaves(data))  # A derivative's rule may get Python numbers.
+    arrays = (x for x in leaves if not jnp.issubdtype(x.dtype, jax.dtypes.prng_key))
     corners = (x[(0,) * x.ndim].astype(bool) for x in arrays if 0 not in x.shape)
     return reduce(jnp.logical_xor, corners, jnp.bool_(False))
 
@@ -86,9 +87,11 @@ def varying(tree: T, data: PyTree) -> T:
     Under `shard_map` a loop's carry must vary over the same devices before a step as after.
     """
     mesh = jax.sharding.get_abstract_mesh()
-    if mesh.explicit_axes:
-        return select(witness(data), tree, tree)
-    return select(anywhere(witness(data)), tree, tree) if mesh.manual_axes else tree
+    if not (mesh.explicit_axes or mesh.manual_axes):
+        return tree
+    flag = witness(data) if mesh.explicit_axes else anywhere(witness(data))
+    # An array with no entries would pass through `jnp.where` with its type unchanged.
+    return jax.tree.map(lambda x: (jnp.where if jnp.size(x) else lax.select)(flag, x, x), tree)
 
 
 def repeat(

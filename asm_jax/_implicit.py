@@ -129,7 +129,6 @@ def with_rule(value: T, data: D, rule: Callable[[T, D, Differential], tuple[T, T
     leaves, inputs = jax.tree.flatten(data)
 
     def flat_rule(values: list[Array], leaves: list[Array], tangents: list[Array | None]) -> Any:
-        leaves = list(map(jnp.asarray, leaves))  # A Python number may come as it is.
         moving = {i: x for i, x in enumerate(tangents) if x is not None}
 
         def along(function: Callable[..., Array], *others: tuple[Array, Array]) -> Array:

@@ -82,7 +82,7 @@ def test_a_query_exactly_above_a_rim_gets_the_derivative_of_one_side(dtype):
     disc = sets.Ellipsoid([0, 0, 0], np.diag([1, 1, 0]))
     query = np.array([0, 1, 1], dtype)
     found = jax.jit(jax.jacrev(lambda x: asm_jax.project_oracle(x, disc).point))(query)
-    assert min(np.abs(found - np.diag([1, x, 0])).max() for x in (0, 1)) < 1e-5
+    assert min(np.abs(np.asarray(found) - np.diag([1, x, 0])).max() for x in (0, 1)) < 1e-5
 
 
 def test_a_plain_function_gets_the_curvature_inside_on_and_off_the_ball():

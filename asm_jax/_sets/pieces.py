@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from asm_jax._arrays import (
     argmax,
@@ -19,6 +19,7 @@ from asm_jax._arrays import (
     length,
     matmul,
     nonzero,
+    outer,
     positions,
     put,
     take,
@@ -122,8 +123,18 @@ def move_to(normal: Vector, direction: Vector) -> Vector:
 
 
 def below(curvature: Array, radius: Scalar | float) -> Array:
-    """Nearly the projector onto the directions whose radius of curvature is below that one."""
-    return jnp.linalg.inv(jnp.eye(len(curvature), dtype=curvature.dtype) + curvature / radius)
+    """Nearly the projector onto the directions whose radius of curvature is below that one.
+
+    It is (I + curvature / radius)⁻¹, by Gauss and Jordan's elimination, which needs no pivoting.
+    """
+
+    def sweep(index: Integer, matrix: Array) -> Array:
+        here, row = positions(matrix) == index, take(matrix, index)
+        pivot, row = take(row, index), jnp.where(here, -1, row)
+        return jnp.where(here[:, None] | here[None], 0, matrix) - outer(row, row / pivot)
+
+    matrix = jnp.eye(len(curvature), dtype=curvature.dtype) + (curvature + curvature.T) / 2 / radius
+    return -lax.fori_loop(jnp.int32(0), jnp.int32(len(matrix)), sweep, matrix)
 
 
 def brought_to(
