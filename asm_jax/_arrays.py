@@ -1,6 +1,6 @@
 """Small helpers for the vectors and matrices of one problem."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
@@ -36,6 +36,11 @@ def dot(a: Array, b: Array | float) -> Array:
 
 def outer(a: Array, b: Array) -> Array:
     return a[:, None] * b[None]
+
+
+def stacked(arrays: Sequence[Array]) -> Array:
+    """On an explicit mesh, `jnp.stack` refuses a sharded array beside a shared one."""
+    return jnp.concatenate([x[None] for x in arrays])
 
 
 def diagonal_of(matrix: Array) -> Array:

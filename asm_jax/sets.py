@@ -35,7 +35,8 @@ from asm_jax._api.convex import (
     refuse_batch,
 )
 from asm_jax._api.inputs import Arguments
-from asm_jax._arrays import argmax, dot, matmul, take, unit
+from asm_jax._arrays import argmax, dot, matmul, stacked, take, unit
+from asm_jax._control import varying
 from asm_jax._sets.smoothed import (
     Sum,
     ball,
@@ -210,7 +211,7 @@ class Hull(ConvexSet):
         self.mask = None if mask is None else jnp.asarray(Arguments().mask("mask", "m", mask))
 
     def _lowest(self, direction: Array) -> Array:
-        rows = self._rows()
+        rows = varying(self._rows(), direction)
         return take(rows, argmax(jnp.where(self._kept(), -matmul(rows, direction), -np.inf)))
 
     def _form(self) -> Sum:
@@ -292,17 +293,17 @@ class HullOf(ConvexSet):
         return self.sets
 
     def _lowest(self, direction: Array) -> Array:
-        points = jnp.stack([lowest(x, direction) for x in self.sets])
-        empty = jnp.stack([is_empty(x) for x in self.sets])
+        points = varying(stacked([lowest(x, direction) for x in self.sets]), direction)
+        empty = stacked([is_empty(x) for x in self.sets])
         heights = jnp.where(empty, np.inf, dot(points, direction[None]))
         return take(points, argmax(jnp.where(jnp.isnan(heights), np.inf, -heights)))
 
     def _form(self) -> Sum:
-        kept = jnp.stack([~is_empty(x) for x in self.sets])
+        kept = stacked([~is_empty(x) for x in self.sets])
         return hull_of([form_of(x) for x in self.sets], kept)
 
     def _is_empty(self) -> Array:
-        return jnp.all(jnp.stack([is_empty(x) for x in self.sets]))
+        return jnp.all(stacked([is_empty(x) for x in self.sets]))
 
 
 class OneOf(ConvexSet):
@@ -361,7 +362,7 @@ def stack(shapes: Sequence[ConvexSet]) -> ConvexSet:
         arrays, rest = eqx.partition(shapes[types.index(kind)], eqx.is_array)
         filler = eqx.combine(lax.stop_gradient(arrays), rest)
         each = (x if own == kind else filler for x, own in zip(shapes, types, strict=True))
-        return jax.tree.map(_stacked, *each, is_leaf=_is_hull)
+        return jax.tree.map(_batched, *each, is_leaf=_is_hull)
 
     with jax.numpy_dtype_promotion("standard"):
         batches = list(map(batch, distinct))
@@ -380,7 +381,7 @@ def _type_of(shape: ConvexSet) -> Hashable:
     )
 
 
-def _stacked(first: Any, *others: Any) -> Any:
+def _batched(first: Any, *others: Any) -> Any:
     nodes = first, *others
     if not _is_hull(first):
         return jnp.stack(nodes) if eqx.is_array(first) else first

@@ -14,6 +14,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import asm_jax
+from asm_jax import sets
 from asm_jax._batching import kernel
 from tests import exact, judge, kinds
 from tests.helpers import assert_exact, assert_near, by_nnls, each
@@ -125,8 +126,9 @@ def curved_sets():
 
     def total(queries, radius):
         def one(x):
+            ball = sets.HullOf(sets.Ball(0 * x, radius), sets.Hull([[0] * len(x)]))
             plain = asm_jax.project_oracle(x, lambda d: -radius * d / jnp.linalg.norm(d)).point
-            return plain + asm_jax.hull_distance(asm_jax.sets.Ball(0 * x, radius), x[None]).point_a
+            return plain + asm_jax.hull_distance(ball, x[None]).point_a
 
         return jax.vmap(one)(queries)[:, 0]
 

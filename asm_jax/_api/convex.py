@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import reduce
 from typing import Any, ClassVar
 
@@ -52,7 +53,7 @@ class ConvexSet(eqx.Module):
 
     def __check_init__(self) -> None:
         self._checked()
-        with jax.ensure_compile_time_eval(), jax.numpy_dtype_promotion("standard"):
+        with _at_once(), jax.numpy_dtype_promotion("standard"):
             for fault, found in self._faults().items():
                 if not isinstance(found, Tracer) and jnp.any(found):
                     raise ValueError(f"This `{type(self).__name__}` is not a set: {fault}.")
@@ -121,10 +122,16 @@ class ConvexSet(eqx.Module):
         return given
 
 
+def _at_once() -> AbstractContextManager:
+    """Compute on known numbers now, even under `jit`. Under `shard_map`, JAX cannot."""
+    manual = jax.sharding.get_abstract_mesh().manual_axes
+    return nullcontext() if manual else jax.ensure_compile_time_eval()
+
+
 def _floats(name: str, value: Input) -> Array:
     """Python's own numbers, and integers, are weakly typed: they follow the arrays beside them."""
     found = array(name, value)
-    with jax.ensure_compile_time_eval(), jax.numpy_dtype_promotion("standard"):
+    with _at_once(), jax.numpy_dtype_promotion("standard"):
         if has_dtype(value) and jnp.issubdtype(found.dtype, jnp.floating):
             return jnp.asarray(found)
         return jnp.full(found.shape, 0.0).at[...].set(jnp.asarray(found, float))

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from asm_jax._arrays import argmax, dot, length, matmul, positions, take, total
+from asm_jax._arrays import argmax, dot, length, matmul, positions, stacked, take, total
 from asm_jax._contact.derivative import Separation, Witnesses, by_envelope
 from asm_jax._contact.pairs import Contact
 from asm_jax._control import varying
@@ -167,7 +167,7 @@ def _inverse(settings: Settings, data: Data) -> Linear:
         repeated &= jnp.any(normal != 0) | _agree(again, before, contact.unit)
     # Within a solid simplex, it does not matter which vertices carry the point.
     corners = [x.corners for x in face.places if isinstance(x, Pieces)]
-    solid = jnp.all(normal == 0) & (jnp.max(jnp.stack([total(shares > 0), *corners])) > len(normal))
+    solid = jnp.all(normal == 0) & (jnp.max(stacked([total(shares > 0), *corners])) > len(normal))
     known = (repeated | solid) & (contact.status == Status.SUCCESS.value)
     for model in filter(None, face.models):
         known &= jnp.trace(model.curvature()) * face.angle <= BLURRED

@@ -26,8 +26,20 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from asm_jax._arrays import across, argmax, dot, length, matmul, nonzero, outer, take, total, unit
-from asm_jax._control import anywhere, repeat
+from asm_jax._arrays import (
+    across,
+    argmax,
+    dot,
+    length,
+    matmul,
+    nonzero,
+    outer,
+    stacked,
+    take,
+    total,
+    unit,
+)
+from asm_jax._control import anywhere, repeat, varying
 from asm_jax._shapes import Integer, Points, RowMask, Scalar, Vector
 
 PerWeight = Float[Array, " weights"]
@@ -124,7 +136,7 @@ class Simplex(eqx.Module):
         inner = [x.support(direction, *own) for x, *own in self._each(centre, zones)]
         heights, centre, zone = matmul(direction, self.columns), self._own(centre), zones[0]
         if inner:
-            heights += jnp.stack([x.value for x in inner])
+            heights += stacked([x.value for x in inner])
         top = jnp.max(jnp.where(self.kept, heights, -jnp.inf))
         excess = _over_level(jnp.where(self.kept, centre + (heights - top) / zone, -1 / zone - 2))
         weights = jnp.maximum(excess, 0)
@@ -161,7 +173,7 @@ class Simplex(eqx.Module):
         return self._beside([x.point(own) for x, own in self._each(weights)])
 
     def _beside(self, points: list[Vector]) -> Array:
-        return self.columns + jnp.stack(points, 1) if points else self.columns
+        return self.columns + stacked(points).T if points else self.columns
 
 
 class Sum(eqx.Module):
@@ -244,14 +256,14 @@ def disc(radius: Scalar, axis: Vector) -> Sum:
 
 def hull(points: Points, kept: RowMask, members: tuple[Sum, ...] = ()) -> Sum:
     """It is centred on a kept point, so that where it lies costs no accuracy."""
-    first = take(points, argmax(kept))
+    first = take(varying(points, kept), argmax(kept))
     columns = jnp.where(kept[None], points.T - first[:, None], 0)
     return Sum(first, (Simplex(columns, kept | ~jnp.any(kept), members),))
 
 
 def hull_of(forms: Sequence[Sum], kept: RowMask) -> Sum:
     members = tuple(Sum(jnp.zeros_like(x.offset), x.terms) for x in forms)
-    return hull(jnp.stack([x.offset for x in forms]), kept, members)
+    return hull(stacked([x.offset for x in forms]), kept, members)
 
 
 def one_of(forms: Sequence[Sum], index: Integer) -> Sum:

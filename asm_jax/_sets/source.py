@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from asm_jax._arrays import dot, hashed, length
+from asm_jax._arrays import dot, hashed, length, stacked
 from asm_jax._control import varying
 from asm_jax._linear import tolerance
 from asm_jax._method.oracle import COMPARISON, unit_direction
@@ -54,9 +54,7 @@ class Sets(NamedTuple):
     def parts(self, direction: Vector) -> Parts:
         """Those whose difference is furthest along `direction`."""
         direction = varying(direction, self)
-        # On an explicit mesh, `jnp.stack` refuses a sharded part beside a shared one.
-        first = jnp.arange(2)[:, None] == 0
-        return jnp.where(first, self.a(-direction)[None], self.b(direction)[None])
+        return stacked([self.a(-direction), self.b(direction)])
 
     def without_nan(self) -> "Sets":
         """A NaN in a derivative's arithmetic would spoil the arrays that other problems share."""
