@@ -216,6 +216,5 @@ def _reweighted(
     shift = point - jnp.sum(weights[:, None] * old.points, 0)
     slide = length(shift)
     change = slide / scales.size + turn + total(jnp.abs(weights - old.weights))
-    return old._replace(points=old.points + shift[None], weights=weights), dot(
-        weights, old.errors
-    ) + slide * change
+    error = dot(weights, old.errors) + slide * change
+    return old._replace(points=old.points + shift[None], weights=weights), error

@@ -116,7 +116,7 @@ def completed(
         direction = normal + _shortened(furthest, normal, lean, lowest, running & outside)
         new = weightless(direction, extrapolated(furthest, direction, move_to(normal, direction)))
         new = followed(furthest, new, normal, pieces.middle, scales, running & outside)
-        aside = dot(new.points - pieces.middle, probe) > scales.tied + 2 * new.errors
+        aside = dot(new.points - pieces.middle, probe) > scales.tied + 16 * new.errors
         known = outside & twin(furthest, pieces, new, normal, scales)[1]
         return new._replace(held=(dot(new.points, normal) >= lowest) & aside & ~known)
 

@@ -226,15 +226,15 @@ def _leans(
 ) -> Points:
     """Those to try next. Newton's step approaches the `goal` where the piece curves.
 
-    Where it is flat, the lean is free. That part is halved, or is balanced against the blur. A
-    piece that was asked at the normal itself has no lean, and takes one from its spoke.
+    Where it is flat, the lean is free. That part is halved, or is balanced against the blur. Too
+    near the normal, the curvature is noise. The whole lean then grows, or is taken from the spoke.
     """
     lean, spoke = (x - dot(x, normal) * normal for x in (at.direction - normal, at.point - inner))
     flat, way = below(jax.jacfwd(furthest)(at.direction), CREASE * scales.size), goal - at.base
     onward = matmul(flat, way - matmul(flat, way)) / (CREASE * scales.size)
     free, free_spoke = (matmul(flat, matmul(flat, x)) for x in (lean, spoke))
     balanced = jnp.clip(jnp.sqrt(at.blur / scales.size / nonzero(length(free))), 1 / 64, 64)
-    moves = jnp.stack([onward, -free / 2, (balanced - 1) * free])
+    moves = jnp.stack([onward, -free / 2, (balanced - 1) * free, 15 * lean])
     spokes = scales.angle * jax.vmap(unit)(jnp.stack([spoke, free_spoke]))
     return jnp.concatenate([lean[None] + moves, spokes])
 

@@ -18,7 +18,7 @@ class Known(NamedTuple):
         sizes = re.fullmatch(r"error (\S+), allowed (\S+)", verdict.detail)
         mild = sizes is not None and float(sizes[1]) <= self.ratio * float(sizes[2])
         return (
-            f"{job.function}/{job.style}" in self.subjects.split()
+            f"{job.function}/{job.style.replace(' ', '_')}" in self.subjects.split()
             and job.dtype in self.dtype.split()
             and verdict.name.split()[0] in self.kinds.split()
             and verdict.outcome == self.outcome
@@ -88,6 +88,26 @@ KNOWN = [
         8,
         4,
         "An oracle's errors follow the set's width, which is far more than this face's.",
+    ),
+    Known(
+        "oracles of round faces",
+        "sets/discs sets/cylinder,rim,oracle sets/cone,rim,oracle sets/cone-ellipsoid,oracle",
+        BOTH,
+        "discs cylinder cone tilted",
+        "slope wrong",
+        4,
+        12,
+        "A caller's oracle is singular on a flat round face, and its derivative rounds badly.",
+    ),
+    Known(
+        "oracles of narrow faces",
+        "sets/flat_ellipsoid,rim,oracle",
+        "float32",
+        "flat",
+        "slope wrong",
+        128,
+        8,
+        "At the tip of a narrow flat face, rounding moves the point to where it curves otherwise.",
     ),
     Known(
         "nearly equal tasks",

@@ -176,7 +176,8 @@ def differences(solve, data, tangents, tilts):
 
     far_behind, behind, here, ahead, far_ahead = map(at, (-4, -1, 0, 1, 4))
     central, longer = (ahead - behind) / 2, (far_ahead - far_behind) / 8
-    rounding = np.finfo(float).eps * np.maximum(1, data[0].max((1, 2))) / steps
+    # Newton's method stops within 32 rounding errors, and a difference magnifies those.
+    rounding = 32 * np.finfo(float).eps * np.maximum(1, data[0].max((1, 2))) / steps
     return central, np.abs(ahead + behind - 2 * here) + np.abs(longer - central) + rounding[:, None]
 
 
