@@ -33,8 +33,8 @@ from asm_jax._sets.source import ReadyMade, Sets
 from asm_jax._shapes import Flag, PerRow, PerSlot, Points, Scalar, SlotMask, Vector
 from asm_jax._status import Status
 
-# A derivative is NaN if the zones' angle slides an oracle's point by this share of its size.
-BLURRED = 2.0**-6
+# A derivative is NaN if rounding a direction slides an oracle's point by this share of its size.
+BLURRED = 2.0**-10
 
 Data = tuple[Solved, Face]
 
@@ -170,7 +170,7 @@ def _inverse(settings: Settings, data: Data) -> Linear:
     solid = jnp.all(normal == 0) & (jnp.max(stacked([total(shares > 0), *corners])) > len(normal))
     known = (repeated | solid) & (contact.status == Status.SUCCESS.value)
     for model in filter(None, face.models):
-        known &= jnp.trace(model.curvature()) * face.angle <= BLURRED
+        known &= jnp.trace(model.curvature()) * eps <= BLURRED
 
     def solve(side: Array) -> Array:
         given = face.shapes(sets), at, side

@@ -19,7 +19,7 @@ from asm_jax._sets.source import Sets, Supports, supports
 from asm_jax._shapes import Scalar, Vector
 from asm_jax._status import Status
 
-# The zones' angle in a derivative's solve, unless an oracle's rounding error is larger.
+# The zones' angle in a derivative's solve, unless the error of an oracle's points is larger.
 ANGLE = 2.0**-40
 
 Solved = tuple[Sets, Contact]
@@ -86,8 +86,11 @@ def _whole_face(signed: bool, solved: Solved) -> Face:
         return select(jnp.any(normal != 0), place, Place(centre.weights, centre.slacks)), None
 
     places, models = zip(*map(side, (0, 1), bare.places), strict=True)
-    rounding = 0 if source is None else jnp.where(success, 8 * source.noise / source.size, 0)
-    return Face(places, models, jnp.maximum(bare.angle, rounding))
+    if source is None:
+        return Face(places, models, bare.angle)
+    errors = sum(jnp.max(jnp.where(x.held, x.errors, 0)) for x in places if isinstance(x, Pieces))
+    angle = jnp.where(success, (8 * source.noise + errors) / source.size, 0)
+    return Face(places, models, jnp.maximum(bare.angle, angle))
 
 
 def _scales(source: Supports, distance: Scalar) -> Scales:

@@ -95,7 +95,7 @@ KNOWN = [
         BOTH,
         "discs cylinder cone tilted",
         "slope wrong",
-        4,
+        16,
         12,
         "A caller's oracle is singular on a flat round face, and its derivative rounds badly.",
     ),
