@@ -155,10 +155,8 @@ def deepened(
         candidates = search.untried & (floors < least * (1 - resolution) - noise) & (least > noise)
         index, zero = argmax(jnp.where(candidates, -depths, -jnp.inf)), 0 * search.rounds
         direction = take(samples, index)
-        depth, running = (
-            depth_along(source, direction),
-            jnp.any(candidates) & (search.starts < STARTS),
-        )
+        depth = depth_along(source, direction)
+        running = jnp.any(candidates) & (search.starts < STARTS)
         fresh = search._replace(
             bound=search.bound.lowered(direction, jnp.where(running, depth, jnp.inf)),
             direction=direction,

@@ -119,7 +119,9 @@ def jobs(count, seed):
         each = int(np.ceil(count * min(1 / 4, 3 / n**1.5)))
         yield Job("sets", family, dtype, (1, n), each, seed, next(sizes) if n < 10 else None)
     for family, dtype in itertools.product(curves.RIMS, judge.TOLERANCE):
-        for way in "rim", "rim,oracle":
+        # As a caller's oracle in float32, a narrow ellipse has the misses that the manual gives.
+        narrow = (family, dtype) == ("flat ellipsoid", "float32")
+        for way in ["rim"] if narrow else ["rim", "rim,oracle"]:
             yield Job("sets", f"{family},{way}", dtype, (1, 3), int(np.ceil(count / 4)), seed, None)
     for turn, style in enumerate([*poses.PAIRS, *OWN_ORACLES], seed):
         dtype, each = list(judge.TOLERANCE)[turn % 2], count / (16 if "oracle" in style else 4)

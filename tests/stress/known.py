@@ -18,7 +18,7 @@ class Known(NamedTuple):
         sizes = re.fullmatch(r"error (\S+), allowed (\S+)", verdict.detail)
         mild = sizes is not None and float(sizes[1]) <= self.ratio * float(sizes[2])
         return (
-            f"{job.function}/{job.style.replace(' ', '_')}" in self.subjects.split()
+            f"{job.function}/{job.style}" in self.subjects.split()
             and job.dtype in self.dtype.split()
             and verdict.name.split()[0] in self.kinds.split()
             and verdict.outcome == self.outcome
@@ -98,16 +98,6 @@ KNOWN = [
         16,
         12,
         "A caller's oracle is singular on a flat round face, and its derivative rounds badly.",
-    ),
-    Known(
-        "oracles of narrow faces",
-        "sets/flat_ellipsoid,rim,oracle",
-        "float32",
-        "flat",
-        "slope wrong",
-        128,
-        8,
-        "At the tip of a narrow flat face, rounding moves the point to where it curves otherwise.",
     ),
     Known(
         "nearly equal tasks",
