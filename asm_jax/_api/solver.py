@@ -24,6 +24,7 @@ class Solver(eqx.Module):
             oracle or a pair of hulls, a derivative is NaN if the answer's face needs more.
         rtol: Stop once no vertex lies beyond the point by more than this fraction of its
             distance from the face. Values below rounding error mean rounding error.
+            It has no effect on sets and curved oracles.
         autodiff: `"reverse"` gives `grad`, `jacrev`, `hessian` and gradients of gradients.
             JAX allows it no `jvp` or `jacfwd`. `"forward"` gives those too.
         throw: Raise on any status but `SUCCESS`, also under `jit`.
