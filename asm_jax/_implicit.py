@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from asm_jax._arrays import matmul
 from asm_jax._control import select, varying, witness
 
 T = TypeVar("T")
@@ -94,11 +95,7 @@ def by_jacobian(function: Callable[[D, Array], Array], data: D, x: Array) -> Arr
 
     def rule(_: Array, given: tuple[D, Array], along: Differential) -> tuple[Array, Array]:
         jacobian = by_jacobian(jax.jacfwd(function, 1), *given)
-        moved = along(
-            lambda moved: (
-                function(moved[0], given[1]) + jnp.dot(jacobian, moved[1], precision="highest")
-            )
-        )
+        moved = along(lambda moved: function(moved[0], given[1]) + matmul(jacobian, moved[1]))
         return by_jacobian(function, *given), moved
 
     return with_rule(function(*lax.stop_gradient((data, x))), (data, x), rule)

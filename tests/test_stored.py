@@ -155,6 +155,14 @@ def write_stack():
     (FOLDER / "stack_5.pickle").write_bytes(pickle.dumps(jax.device_get(stack_5()), 4))
 
 
+def opened(make, suffix):
+    """The sets that were stored under the name of the function that makes them."""
+    path = FOLDER / f"{make.__name__}.{suffix}"
+    if suffix == "eqx":
+        return eqx.tree_deserialise_leaves(path, jax.tree.map(jnp.zeros_like, make()))
+    return pickle.loads(path.read_bytes())
+
+
 @each_format
 def test_saved_leaves(version):
     results, check = FORMATS[version]
@@ -174,11 +182,7 @@ def test_an_export(version):
 
 @pytest.mark.parametrize("suffix", ["eqx", "pickle"])
 def test_every_kind_of_set(suffix):
-    path = FOLDER / f"sets_4.{suffix}"
-    if suffix == "eqx":
-        stored = eqx.tree_deserialise_leaves(path, jax.tree.map(jnp.zeros_like, sets_4()))
-    else:
-        stored = pickle.loads(path.read_bytes())
+    stored = opened(sets_4, suffix)
     assert sorted(type(x).__name__ for x in stored) == [x for x in sets.__all__ if x != "stack"]
     *plain, affine, summed, joined = stored
     for shape in *plain, affine.set, *summed.sets, *joined.sets:
@@ -191,10 +195,6 @@ def test_every_kind_of_set(suffix):
 
 @pytest.mark.parametrize("suffix", ["eqx", "pickle"])
 def test_a_stack_of_sets(suffix):
-    path = FOLDER / f"stack_5.{suffix}"
-    if suffix == "eqx":
-        stored = eqx.tree_deserialise_leaves(path, jax.tree.map(jnp.zeros_like, stack_5()))
-    else:
-        stored = pickle.loads(path.read_bytes())
+    stored = opened(stack_5, suffix)
     expected = [*(x(QUERY) for x in sets_4()[:3]), [39, 40], [31, 32]]
     assert_close(jax.vmap(lambda x: x(QUERY))(stored), np.array(expected))

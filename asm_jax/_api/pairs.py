@@ -187,10 +187,8 @@ def _solve(
     arrays: PairArrays, limits: Limits, solver: Solver, dtype: np.dtype, signed: bool
 ) -> Any:
     def one(a: Array, b: Array, mask_a: Array | None, mask_b: Array | None, *warm: Array) -> Any:
-        hulls, start = (
-            (Hull(a, mask_a), Hull(b, mask_b)),
-            None if warm[0] is None else Mixture(*warm),
-        )
+        hulls = Hull(a, mask_a), Hull(b, mask_b)
+        start = None if warm[0] is None else Mixture(*warm)
         contact = search((hulls, start), limits, signed)
         solved = varying((hulls, contact), (hulls, contact))
         found = derivative.witnesses(solved, limits)

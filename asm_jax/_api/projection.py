@@ -15,12 +15,12 @@ from jax import Array, lax
 from asm_jax._api import sides
 from asm_jax._api.capture import Traced
 from asm_jax._api.conversion import Input
-from asm_jax._api.convex import ConvexSet
+from asm_jax._api.convex import ConvexSet, lowest
 from asm_jax._api.inputs import Arguments
 from asm_jax._api.placement import on_their_mesh, whole
 from asm_jax._api.results import OracleSolution, delivered, flagged, reported_gap
 from asm_jax._api.solver import DEFAULT, Solver, limits_of
-from asm_jax._arrays import argmax, length, matmul, take, total
+from asm_jax._arrays import length, matmul, total
 from asm_jax._batching.dispatch import in_lock_step
 from asm_jax._control import compiled, select
 from asm_jax._derivative import differentiable
@@ -131,7 +131,7 @@ def _onto_set(
     mixture = vertices, weights, -directions
     if isinstance(side, sides.Ready) and not jax.eval_shape(side.form).is_curved:
         # Newton's method knows no vertices, so a polytope's come from the paper's method.
-        own = _solve(query, side, None, _lowest, limits, Solver(autodiff="forward"), query.dtype)
+        own = _solve(query, side, None, lowest, limits, Solver(autodiff="forward"), query.dtype)
         exact = own.success & (status == Status.SUCCESS.value)
         mixture = select(exact, (own.vertices, own.weights, own._directions), mixture)
     solution = OracleSolution(
@@ -145,10 +145,6 @@ def _onto_set(
         _directions=mixture[2],
     )
     return delivered(solution, dtype, solver, (query, side))
-
-
-def _lowest(side: Oracle, direction: Array) -> Array:
-    return side(direction)
 
 
 _onto_set_whole = compiled(3, 4, 5)(_onto_set)
@@ -236,9 +232,7 @@ def _solution(
 
 
 def _directions(found: _Found, used: Array) -> Array:
-    """Each `used` slot's, and for the others one that the oracle is known to answer."""
-    spare = oracles.unit_direction(take(found.labels, argmax(found.solved.outcome.mixture.weights)))
-    return jnp.where(used[:, None], found.labels, spare[None])
+    return oracles.answerable(found.labels, found.solved.outcome.mixture.weights, used)
 
 
 def _on_basis(weights: Array, vertices: Array, held: Array) -> tuple[Array, Array]:

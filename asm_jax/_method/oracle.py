@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from asm_jax._arrays import length, matmul, nonzero
+from asm_jax._arrays import argmax, length, matmul, nonzero, take
 from asm_jax._linear import tolerance
 from asm_jax._method import face, loop
 from asm_jax._method.source import Frame, Mixture, Vertex, frame_of, lifted, warm_or_cold
@@ -94,3 +94,9 @@ def minimises(furthest: Array, residual: Array, seen: Array) -> Array:
     leads = matmul(furthest[None] - seen, residual / nonzero(length(residual)))
     noise = COMPARISON * tolerance.eps(seen) * jnp.max(length(seen))
     return jnp.max(leads) + jnp.min(leads) >= -noise
+
+
+def answerable(directions: Array, weights: Array, used: Array) -> Array:
+    """Each `used` slot's direction, and for the others one that the oracle is known to answer."""
+    spare = unit_direction(take(directions, argmax(weights)))
+    return jnp.where(used[:, None], directions, spare[None])

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from asm_jax._arrays import argmax, dot, length, matmul, positions, stacked, take, total
+from asm_jax._arrays import argmax, dot, length, matmul, positions, stacked, total
 from asm_jax._contact.derivative import Separation, Witnesses, by_envelope
 from asm_jax._contact.pairs import Contact
 from asm_jax._control import varying
@@ -22,7 +22,7 @@ from asm_jax._derivative import is_solved, nan_if_used, unknown
 from asm_jax._implicit import Linear, by_jacobian, deferred, linear_solve, root, when_differentiated
 from asm_jax._linear import tolerance
 from asm_jax._method.loop import Limits
-from asm_jax._method.oracle import unit_direction
+from asm_jax._method.oracle import answerable
 from asm_jax._sets import system
 from asm_jax._sets.face import Face, Solved, bare_face, normal_of, whole_face
 from asm_jax._sets.finish import Place, Shapes, by_side, forms_of, in_float64
@@ -30,7 +30,7 @@ from asm_jax._sets.model import Model
 from asm_jax._sets.pieces import CREASE, Pieces, below, extrapolated, move_to
 from asm_jax._sets.smoothed import PerWeight, Sum
 from asm_jax._sets.source import ReadyMade, Sets
-from asm_jax._shapes import Flag, PerRow, PerSlot, Points, Scalar, SlotMask, Vector
+from asm_jax._shapes import Flag, PerRow, Points, Scalar, Vector
 from asm_jax._status import Status
 
 # A derivative is NaN if rounding a direction slides an oracle's point by this share of its size.
@@ -247,19 +247,13 @@ def _asked(side: int, rough: bool, data: Data, turn: Vector) -> Points:
         slide = extrapolated(furthest, beside, move_to(normal, direction)) - furthest(beside)
         return furthest(direction + turn) + slide
 
-    return jax.vmap(point)(_answerable(pieces.directions, pieces.weights, pieces.held))
-
-
-def _answerable(directions: Points, weights: PerSlot, held: SlotMask) -> Points:
-    """An empty slot gets a direction that the oracle is known to answer."""
-    spare = unit_direction(take(directions, argmax(weights)))
-    return jnp.where(held[:, None], directions, spare[None])
+    return jax.vmap(point)(answerable(pieces.directions, pieces.weights, pieces.held))
 
 
 def _mixture(solved: Solved, side: int) -> Vector:
     """The method's point of that side, as a function of its arrays."""
     sets, (labels, weights) = solved[0].without_nan(), lax.stop_gradient(solved[1].basis)
-    directions = _answerable(labels[:, 0], weights, weights > 0)
+    directions = answerable(labels[:, 0], weights, weights > 0)
     return matmul(weights, jax.vmap(partial(sets.furthest, side))(directions))
 
 
