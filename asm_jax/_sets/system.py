@@ -99,14 +99,16 @@ def solve(form: Sum, at: Stationary, side: Array) -> Array:
     inverses = jnp.where(pivots > FLAT + 8 * at.eps * jnp.abs(distance), 1 / nonzero(pivots), 0)
     a, b = side[:n] / unit, side[n:] / unit / nonzero(shares)
 
-    def refine(_: Array, last_two: tuple[Array, Array]) -> tuple[Array, Array]:
-        turn, change = last_two[1][:n], last_two[1][n:]
-        pull = (matmul(turn, columns) - slacks * change - b) / compliances
-        misalignment = a - distance * turn - matmul(columns, shares * (change + pull))
+    # The pull is rounding error over a tiny compliance, and the step cancels it only if both uses
+    # see the same number. XLA may compute it for each use in its own way, unless a loop carries it.
+    def refine(_: Array, carry: tuple[Array, Array, PerWeight]) -> tuple[Array, Array, PerWeight]:
+        _, x, pull = carry
+        misalignment = a - distance * x[:n] - matmul(columns, shares * (x[n:] + pull))
         more = matmul(inverses * matmul(directions, misalignment), directions)
-        step = jnp.concatenate([more, pull + matmul(more, columns) / compliances])
-        return last_two[1], last_two[1] + step
+        moved = x + jnp.concatenate([more, pull + matmul(more, columns) / compliances])
+        return x, moved, (matmul(moved[:n], columns) - slacks * moved[n:] - b) / compliances
 
-    start = varying((jnp.zeros_like(side),) * 2, (side, directions))
-    before, last = lax.fori_loop(jnp.int32(0), jnp.int32(REFINEMENTS), refine, start)
+    zeros = jnp.zeros_like(side)
+    start = varying((zeros, zeros, -b / compliances), (side, directions))
+    before, last, _ = lax.fori_loop(jnp.int32(0), jnp.int32(REFINEMENTS), refine, start)
     return last - REFINEMENTS * (last - before)
