@@ -62,9 +62,9 @@ def stress(options: argparse.Namespace) -> None:
 
 
 def time_all(options: argparse.Namespace) -> None:
-    tables, faults = times.measured(_workloads(options), options.on_cpu)
+    table, faults = times.measured(_workloads(options), options.on_cpu)
     machine = report.machine(*["qpax"] * calls.is_installed("qpax"))
-    _show(options, "gpu", f"{tables}\n\n{jax.devices()[0].device_kind}; {machine}", not faults)
+    _show(options, "gpu", f"{table}\n\n{jax.devices()[0].device_kind}; {machine}", not faults)
     if faults:
         raise RuntimeError("\n".join(faults))
 

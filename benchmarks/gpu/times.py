@@ -5,6 +5,7 @@ the others, and when all have finished they take the device one at a time.
 """
 
 import contextlib
+import faulthandler
 import itertools
 import os
 import resource
@@ -24,11 +25,12 @@ from benchmarks.timing import isolated, turns
 # The larger batch is so many times the workload's.
 COPIES = 16
 
-# A user can set this flag, and a library cannot. It keeps the tests of loops on the card.
-GRAPHS = "--xla_gpu_enable_command_buffer=+WHILE"
+# XLA's autotuner compiles dozens of kernels for each product, on every core, and times them on the
+# card. Many such processes side by side would take minutes, and disturb each other's choices.
+UNTUNED = "--xla_gpu_autotune_level=0 --xla_gpu_enable_triton_gemm=false"
 
 TURNS = 3
-LIMIT = 400  # A process's seconds to compile, and again to time.
+COMPILING, TIMING = 300, 30  # A workload's limits, in seconds.
 ALLOWED = 1e-4  # Our error, over the largest coordinate. Rounding humanoid's P costs most of it.
 
 # The solver, and the copies of the batch.
@@ -41,41 +43,40 @@ class Found(NamedTuple):
     seconds: float
     error: float  # Of the first points. It is NaN for the pairs, which have no reference here.
     failed: float  # The share of the problems without a finite point, or for ours a success.
-    finite: bool  # Whether the whole gradient is.
+    finite: bool  # Whether the whole of our gradient is.
 
 
 def measured(names: list[str], on_cpu: bool) -> tuple[str, list[str]]:
-    """The tables, and what went wrong with our own answers."""
-    jobs, found = list(itertools.product(names, [""] if on_cpu else ["", GRAPHS])), {}
-    size = 2 * (os.cpu_count() or 1)
-    for wave in (jobs[i : i + size] for i in range(0, len(jobs), size)):
+    """The table, and what went wrong with our own answers."""
+    found, size = {}, 2 * (os.cpu_count() or 1)
+    for wave in (names[i : i + size] for i in range(0, len(names), size)):
         workers = [
-            isolated(_columns, *job, on_cpu, limit=LIMIT, memory=resource.RLIM_INFINITY)
-            for job in wave
+            isolated(_columns, name, on_cpu, limit=COMPILING, memory=resource.RLIM_INFINITY)
+            for name in wave
         ]
         with ThreadPoolExecutor(size) as threads:
             compiled = list(threads.map(next, workers))
-        for job, worker, ready in zip(wave, workers, compiled, strict=True):
-            found[job] = next(worker) if ready is True else ready
+        for name, worker, ready in zip(wave, workers, compiled, strict=True):
+            found[name] = next(worker) if ready is True else ready
             worker.close()
-            print(*job, found[job], flush=True)
-    faults = [f"{name} {flags}: {x}" for (name, flags), y in found.items() for x in _faults(y)]
-    return _tables({job: x for job, x in found.items() if not isinstance(x, str)}), faults
+            print(name, found[name], flush=True)
+    faults = [f"{name}: {x}" for name, columns in found.items() for x in _faults(columns)]
+    return _table({name: x for name, x in found.items() if not isinstance(x, str)}), faults
 
 
-def _columns(name: str, flags: str, on_cpu: bool) -> Iterator[Any]:
+def _columns(name: str, on_cpu: bool) -> Iterator[Any]:
     """`True` when everything is compiled, and then what was `Found` for each column."""
-    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {flags}".strip()
+    os.environ["XLA_FLAGS"] = f"{UNTUNED} {os.environ.get('XLA_FLAGS', '')}".strip()
     jax.config.update("jax_enable_x64", False)
     device, host = jax.devices()[0], jax.devices("cpu")[0]
     chosen = {(x, y): (calls.ours if x == "ours" else calls.qpax)(name, y) for x, y in COLUMNS}
     chosen = {column: call for column, call in chosen.items() if call}
     with patches.accelerators_program() if on_cpu else contextlib.nullcontext():
         programs = {column: _compiled(call, device) for column, call in chosen.items()}
-    if not flags:
-        chosen[ON_HOST] = chosen["ours", 1]
-        programs[ON_HOST] = _compiled(chosen[ON_HOST], host)
+    chosen[ON_HOST] = chosen["ours", 1]
+    programs[ON_HOST] = _compiled(chosen[ON_HOST], host)
     yield True
+    faulthandler.dump_traceback_later(COMPILING if on_cpu else TIMING, exit=True)
     yield {x: _found(name, x[0] != "qpax", programs[x], call) for x, call in chosen.items()}
 
 
@@ -89,10 +90,11 @@ def _compiled(call: Call, device: jax.Device) -> jax.stages.Compiled:
 
 def _found(name: str, own: bool, program: jax.stages.Compiled, call: Call) -> Found:
     arrays = jax.device_put(call.arrays, program.input_shardings[0])
-    (points, *rest), gradient = jax.device_get(program(*arrays))
+    results, gradient = program(*arrays)
+    points, *rest = jax.device_get(results)
     seconds = min(itertools.islice(turns(program, *arrays), TURNS))
     failed = rest[-1] != 0 if own else ~np.isfinite(points).all(-1)
-    finite = all(np.isfinite(x).all() for x in jax.tree.leaves(gradient))
+    finite = all(np.isfinite(x).all() for x in jax.tree.leaves(gradient) if own)
     error = np.nan
     if name not in calls.PAIRS:
         problems = calls.WORKLOADS[name].make(0)
@@ -109,7 +111,7 @@ def _faults(columns: dict[Column, Found] | str) -> list[str]:
     return [f"{x}: {y}" for x, y in own.items() if y.failed or y.error > ALLOWED or not y.finite]
 
 
-def _tables(found: dict[tuple[str, str], dict[Column, Found]]) -> str:
+def _table(found: dict[str, dict[Column, Found]]) -> str:
     def milliseconds(x: Found | None) -> str:
         return figure(1e3 * x.seconds) if x else "–"
 
@@ -125,12 +127,8 @@ def _tables(found: dict[tuple[str, str], dict[Column, Found]]) -> str:
         return f"{x.error:.0e}" + f", {100 * x.failed:.1g}% NaN" * (x.failed > 0)
 
     header = ["Ours, ms", "qpax, ms", "Lead", f"× {COPIES}: ours, ms", "qpax, ms", "Lead"]
-    plain = [
+    rows = [
         [name, milliseconds(x[ON_HOST]), *times(x), *(error(x.get(y)) for y in COLUMNS[:2])]
-        for (name, flags), x in found.items()
-        if not flags
+        for name, x in found.items()
     ]
-    text = report.table(["Workload", "Host, ms", *header, "Our error", "qpax's error"], plain)
-    if graphs := [[name, *times(x)] for (name, flags), x in found.items() if flags]:
-        text += f"\n\nWith `XLA_FLAGS={GRAPHS}`:\n\n{report.table(['Workload', *header], graphs)}"
-    return text
+    return report.table(["Workload", "Host, ms", *header, "Our error", "qpax's error"], rows)
