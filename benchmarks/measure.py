@@ -69,13 +69,15 @@ def with_gradient(function: Any) -> Any:
 
 
 def reference(name: str, seed: int) -> Iterator[np.ndarray]:
-    """SciPy's first points. A hull's are seen from their queries."""
-    problems = WORKLOADS[name].make(seed)
+    yield by_scipy(WORKLOADS[name].make(seed))
+
+
+def by_scipy(problems: Problems | Programs) -> np.ndarray:
+    """The first points. A hull's are seen from their queries."""
     if isinstance(problems, Programs):
-        yield np.array([_least_distance(problems, i) for i in range(SLICE)])
-    else:
-        points = problems.shifted(SLICE)
-        yield (peers.nnls(Problems(points))()[:, None] @ points)[:, 0]
+        return np.array([_least_distance(problems, i) for i in range(SLICE)])
+    points = problems.shifted(SLICE)
+    return (peers.nnls(Problems(points))()[:, None] @ points)[:, 0]
 
 
 def _least_distance(problems: Programs, i: int) -> np.ndarray:

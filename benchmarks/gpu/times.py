@@ -31,7 +31,10 @@ UNTUNED = "--xla_gpu_autotune_level=0 --xla_gpu_enable_triton_gemm=false"
 
 TURNS = 3
 COMPILING, TIMING = 300, 30  # A workload's limits, in seconds.
-ALLOWED = 1e-4  # Our error, over the largest coordinate. Rounding humanoid's P costs most of it.
+
+# Our error may be this share of the largest coordinate, or else so many times as far as rounding
+# the data to float32 moves SciPy's answer. On humanoid, that rounding alone moves it by 1e-3.
+ALLOWED, ROUNDINGS = 1e-5, 32
 
 # The solver, and the copies of the batch.
 Column = tuple[str, int]
@@ -42,6 +45,7 @@ ON_HOST = "ours on the host", 1
 class Found(NamedTuple):
     seconds: float
     error: float  # Of the first points. It is NaN for the pairs, which have no reference here.
+    allowed: float
     failed: float  # The share of the problems without a finite point, or for ours a success.
     finite: bool  # Whether the whole of our gradient is.
 
@@ -95,20 +99,23 @@ def _found(name: str, own: bool, program: jax.stages.Compiled, call: Call) -> Fo
     seconds = min(itertools.islice(turns(program, *arrays), TURNS))
     failed = rest[-1] != 0 if own else ~np.isfinite(points).all(-1)
     finite = all(np.isfinite(x).all() for x in jax.tree.leaves(gradient) if own)
-    error = np.nan
+    error = allowed = np.nan
     if name not in calls.PAIRS:
         problems = calls.WORKLOADS[name].make(0)
         if own and getattr(problems, "query", None) is not None:
             points = points[: len(problems.query)] - problems.query
-        error = measure.error_of(problems, points, next(measure.reference(name, 0)))
-    return Found(seconds, error, float(np.mean(failed)), finite)
+        rounded = jax.tree.map(lambda x: np.float32(x).astype(float), problems)
+        expected, moved = measure.by_scipy(problems), measure.by_scipy(rounded)
+        error = measure.error_of(problems, points, expected)
+        allowed = max(ALLOWED, ROUNDINGS * measure.error_of(problems, moved, expected))
+    return Found(seconds, error, allowed, float(np.mean(failed)), finite)
 
 
 def _faults(columns: dict[Column, Found] | str) -> list[str]:
     if isinstance(columns, str):
         return [columns]
     own = {column: x for column, x in columns.items() if column[0] != "qpax"}
-    return [f"{x}: {y}" for x, y in own.items() if y.failed or y.error > ALLOWED or not y.finite]
+    return [f"{x}: {y}" for x, y in own.items() if y.failed or y.error > y.allowed or not y.finite]
 
 
 def _table(found: dict[str, dict[Column, Found]]) -> str:
