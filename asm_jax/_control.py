@@ -7,7 +7,7 @@ problem which has finished takes steps that change nothing. The batch then advan
 
 import contextlib
 from collections.abc import Callable, Sequence
-from functools import reduce, wraps
+from functools import partial, reduce, wraps
 from typing import TypeVar
 
 import jax
@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import PyTree
 
+from asm_jax._arrays import for_a_cpu
 from asm_jax._x64 import holds_float64, outlives_x64, with_x64
 
 T = TypeVar("T")
@@ -108,6 +109,17 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     under `vmap` it is skipped if no problem needs it.
     """
     return repeat(lambda c: c[0], lambda c: (c[0] & False, change(c[1])), (condition, value))[1]
+
+
+def stored(tree: T) -> T:
+    """`tree`, computed once. XLA would repeat a chain of cheap operations in each of its users.
+
+    A CPU fuses across a barrier, but stores what a loop carries, even one that never runs.
+    """
+    if not for_a_cpu.value:
+        return lax.optimization_barrier(tree)
+    never = lax.optimization_barrier(jnp.bool_(False))
+    return when(never, partial(jax.tree.map, lambda x: ~x if x.dtype == bool else -x), tree)
 
 
 def over_batch(

@@ -19,11 +19,13 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 from jaxtyping import PyTree
 
-from asm_jax._arrays import finite_or_zero, length, matmul, nonzero, over_square
+from asm_jax._arrays import finite_or_zero, matmul, nonzero, over_square
 from asm_jax._control import compiled, varying
 from asm_jax._implicit import Linear, carrying, implicit, linear_solve
+from asm_jax._linear.scalars import length, peak
 from asm_jax._method.loop import Limits
 from asm_jax._method.system import positive_on
+from asm_jax._method.ties import face_without_ties
 from asm_jax._problem import Answer, Face, Problem, System, Ties
 from asm_jax._search.run import solve_system, ties_of
 from asm_jax._status import Status
@@ -117,7 +119,7 @@ def _inverse(limits: Limits, solved: tuple[_Model, Answer]) -> Linear:
     (problem, _, face), answer = solved
     if face is not None:
         return partial(_solve, limits, problem, answer, face, None)
-    basis = varying(Face(answer.weights > 0, jnp.bool_(True)), answer)
+    basis = varying(Face(face_without_ties(problem, answer), jnp.bool_(True)), answer)
     return partial(_solve, limits, problem, answer, basis, ties_of(problem, answer))
 
 
@@ -126,11 +128,11 @@ def _solve(
 ) -> Array:
     # XLA would otherwise spend seconds folding a constant cotangent.
     reduced_costs, shift = lax.optimization_barrier(jnp.split(side, [len(answer.weights)]))
-    largest = jnp.max(jnp.abs(shift))
-    used = largest + jnp.max(jnp.abs(reduced_costs))
+    largest = peak(shift)
+    used = largest + peak(reduced_costs)
     possible = face.mask if ties is None else face.mask | ties.suspects
     reduced_costs = jnp.where(possible, reduced_costs, 0)
-    size = nonzero(largest + jnp.max(jnp.abs(reduced_costs)))
+    size = nonzero(largest + peak(reduced_costs))
     query, cost = -shift / size, -reduced_costs / size * answer.unit
     base = positive_on(answer.weights, face.mask)
     system = System(

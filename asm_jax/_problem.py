@@ -44,6 +44,11 @@ class Objective(eqx.Module):
         """So many independent points fill the space."""
         return self.points.shape[1] + (not self.cone)
 
+    @property
+    def is_plain_hull(self) -> bool:
+        """Whether this is a hull of the caller's own points, with no ridge."""
+        return self.ridge is None and self.factored is None and not self.cone
+
     def reduced_costs(self, weights: PerRow, residual: Vector, unit: Scalar | float = 1) -> Array:
         """points @ residual − ridge · weights − cost. Like `residual`, they are over `unit`.
 

@@ -48,6 +48,12 @@ def as_infinite(x: Array) -> float:
     return eps(x) ** -3
 
 
+def has_squares(length: Array) -> Array:
+    """Whether the squares of a length and of its rounding error neither vanish nor overflow."""
+    smallest = float(jnp.finfo(length.dtype).tiny) * as_infinite(length)
+    return (length * length >= smallest) & (length * length < jnp.inf)
+
+
 def magnitude(weights: Array, target: Array) -> Array:
     """The size of the terms whose sum is the residual, for weights on unit rows."""
     return total(weights) + norm(target)

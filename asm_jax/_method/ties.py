@@ -17,17 +17,36 @@ from asm_jax._shapes import PerRow, RowMask
 from asm_jax._status import Status
 
 
+def face_without_ties(problem: Problem, answer: Answer) -> RowMask:
+    """The basis, or for a query in a simplex all the vertices.
+
+    Its boundary is a kink, and so gets the derivative of its inside.
+    """
+    held = answer.weights > 0
+    if not problem.is_plain_hull:
+        return held
+    inside = jnp.all(answer.residual == 0) & (total(problem.kept) <= problem.full_face)
+    return held | problem.kept & inside & (answer.status == Status.SUCCESS.value)
+
+
+def candidates(problem: Problem, answer: Answer) -> RowMask:
+    """The points that would join that face if they were tied."""
+    held = face_without_ties(problem, answer)
+    outside = problem.kept & ~held & (answer.status == Status.SUCCESS.value)
+    if problem.ridge is not None or problem.factored is not None:
+        return outside
+    # A basis that spans the space, or a facet of the set, is complete.
+    apart = jnp.any(answer.residual != 0).astype(jnp.int32)
+    return outside & (total(held) + apart < problem.full_face)
+
+
 def screened(solved: tuple[Problem, Answer]) -> RowMask:
     """The suspects. There are none if the basis must span the face.
 
     This quick look reads the points as they are, so that a batch can share them.
     """
-    problem, (weights, _, residual, unit, status, _) = solved
-    held = weights > 0
-    outside = problem.kept & ~held & (status == Status.SUCCESS.value)
-    if problem.ridge is None and problem.factored is None:
-        # A basis that spans the space, or a facet of the set, is complete.
-        outside &= total(held) + jnp.any(residual != 0).astype(jnp.int32) < problem.full_face
+    problem, (weights, _, residual, unit, _, _) = solved
+    outside = candidates(*solved)
 
     def tied(outside: RowMask) -> RowMask:
         if problem.factored is not None:

@@ -60,13 +60,11 @@ def certify(
     optimal = found.stationary & jnp.all(
         ((weights > 0) == tableau.basis) & (form.kept | ~tableau.basis)
     )
-    # Below this size the squares and products of the test would have vanished.
-    smallest = float(jnp.finfo(terms.dtype).tiny) * tolerance.as_infinite(terms)
-    optimal &= terms * terms >= smallest
+    optimal &= tolerance.has_squares(terms)
     if problem.cone:
         # Only the method can tell rows that nearly cancel from rows that do.
         optimal &= terms <= CANCELLING * form.reach
-        optimal &= jnp.all((form.diagonal >= smallest) | ~form.kept)
+        optimal &= jnp.all(tolerance.has_squares(jnp.sqrt(form.diagonal)) | ~form.kept)
     else:
         optimal &= jnp.abs(total(weights) - 1) <= tolerance.ACCEPTED * eps
     if problem.ridge is not None:

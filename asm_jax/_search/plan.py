@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 
 from asm_jax._batching import kernel
 from asm_jax._batching.schedule import CPU_CHUNK, Machine, Pass
+from asm_jax._linear.scalars import FEW
 from asm_jax._search.tableau import STRIDE, Layout
 
 # A crash basis is faster than the method up to this many vertices for each slot. A large
@@ -49,6 +50,9 @@ FEW_VERTICES = 32
 LONG_LIST = 4096
 PRICED = 32
 
+# A CPU takes so many small hulls at a time. Their arrays then stay in the cache.
+SMALL_CHUNK = 2**16
+
 
 class Sizes(NamedTuple):
     m: int  # Vertices or rows.
@@ -59,6 +63,7 @@ class Sizes(NamedTuple):
     ridge: bool = False
     capacity_limited: bool = False
     crash: bool = True
+    plain: bool = False  # Whether it is a hull of the caller's own points, with no ridge.
 
 
 class Crash(NamedTuple):
@@ -78,11 +83,12 @@ class Plan(NamedTuple):
     crash: Crash | None = None  # Without one, the method runs from the start.
     fallback: Pass | None = None  # The method, for the problems that the first pass fails.
     priced: int | None = None  # The vertices of partial pricing.
+    written_out: bool = False  # Whether the first pass is that of `small.py`.
 
 
 def for_points(sizes: Sizes, machine: Machine, linear: bool = False) -> Plan:
     """For a list of points, or for the `linear` system of one of its faces."""
-    m, n, slots, batch, sharers, ridge, capacity_limited, may_crash = sizes
+    m, n, slots, batch, sharers, ridge, capacity_limited, may_crash, _ = sizes
     method, shared, large = for_method(sizes, machine), sharers >= SHARERS, m * slots > CACHED
     if not (linear or ridge) and m >= max(LONG_LIST, PRICED * slots):
         return Plan(machine.in_lock_step(2 * m * n), priced=min(PRICED * slots, m // 8))
@@ -94,6 +100,11 @@ def for_points(sizes: Sizes, machine: Machine, linear: bool = False) -> Plan:
     if capacity_limited or not (may_crash and 1 < m <= ratio * slots):
         return Plan(method)
     strided, fallback = not machine.at_once(batch), for_method(sizes, machine, FALLBACK_NUMBERS)
+    if sizes.plain and is_small(m, n):
+        first = machine.in_lock_step(8 * m * n)
+        if machine.cpu and machine.batch_size is None:
+            first = Pass(chunk=SMALL_CHUNK * machine.devices)
+        return Plan(first, fallback=fallback, written_out=True)
     # The way to a large face is through thin simplices, whose errors in float32 would outgrow a
     # small ridge.
     float64 = ridge and large
@@ -123,6 +134,10 @@ def for_points(sizes: Sizes, machine: Machine, linear: bool = False) -> Plan:
     else:
         first, gram = Pass(True), "turn" if long_rows else "on demand"
     return Plan(first, Crash(gram, layout, in_span=in_span, float64=float64), fallback)
+
+
+def is_small(m: int, n: int) -> bool:
+    return max(m, n) <= FEW
 
 
 def _repays_batched_gram(m: int, n: int) -> bool:

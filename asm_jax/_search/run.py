@@ -1,6 +1,7 @@
 """Solve one problem, or under `vmap` its whole batch, by the plan for it. It has no derivative."""
 
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,13 +12,14 @@ from asm_jax._batching.collect import Batch
 from asm_jax._batching.dispatch import dispatch, in_lock_step
 from asm_jax._batching.kernel import one_by_one
 from asm_jax._batching.schedule import Attempt, Machine, Pass, Solve, Stage, run, traced_once
+from asm_jax._control import stored
 from asm_jax._linear.cholesky import with_own_factor
 from asm_jax._linear.wide import gram_of
 from asm_jax._method import points, pricing, system
 from asm_jax._method.loop import Limits
-from asm_jax._method.ties import screened
+from asm_jax._method.ties import candidates, screened
 from asm_jax._problem import Answer, Change, Problem, System, Ties
-from asm_jax._search import crash, plan, shared
+from asm_jax._search import crash, plan, shared, small
 from asm_jax._search.certify import certify, certify_change
 from asm_jax._search.gram import quadratic
 from asm_jax._search.plan import Crash, Sizes
@@ -46,7 +48,10 @@ def search(problem: Problem, warm_start: Array | None, limits: Limits) -> Answer
 
 
 def ties_of(problem: Problem, answer: Answer) -> Ties:
-    return Ties(in_lock_step(screened, (problem, answer)), answer.residual, answer.unit)
+    """A small hull's first stage screens the candidates itself."""
+    small = problem.is_plain_hull and plan.is_small(*problem.points.shape)
+    suspects = candidates(problem, answer) if small else in_lock_step(screened, (problem, answer))
+    return Ties(suspects, answer.residual, answer.unit)
 
 
 def solve_system(linear: System, ties: Ties | None, limits: Limits) -> Change:
@@ -75,12 +80,21 @@ def _run_points(limits: Limits, batch: Batch, machine: Machine) -> Answer | Chan
     objective = batch.problems[0]
     counts = limits.capacity, batch.size, batch.sharers(objective.points)
     ridged, (m, n) = objective.ridge is not None, objective.points.shape[-2:]
-    sizes = Sizes(m, n, *counts, ridged, limits.capacity_limited, limits.crash)
-    first, start, fallback, priced = plan.for_points(sizes, machine, isinstance(objective, System))
+    sizes = Sizes(
+        m, n, *counts, ridged, limits.capacity_limited, limits.crash, objective.is_plain_hull
+    )
+    linear = isinstance(objective, System)
+    first, start, fallback, priced, written_out = plan.for_points(sizes, machine, linear)
     if priced is not None:
         return run(batch, machine, Stage(first, traced_once(_priced, limits, priced)))
     if fallback is None:
         return run(batch, machine, Stage(first, traced_once(_method, limits)))
+    if written_out:
+        stage = Stage(first, traced_once(_written_out, limits))
+        if (first.chunk or batch.size) < batch.size:  # Or each operation would cut its own chunk.
+            stage = stage._replace(prepare=stored)
+        afresh = Stage(fallback, traced_once(_method, limits), itemgetter(0))
+        return run(batch, machine, stage, afresh)
     if start is None:
         stage = Stage(first, traced_once(_in_few_slots, limits))
         limits = limits._replace(capacity=max(sizes.slots, min(m, objective.full_face)))
@@ -129,6 +143,13 @@ def _crashed(limits: Limits, start: Crash, given: _Prepared) -> Attempt:
     basis = crash.for_points(objective, hint, form, max_steps, start.layout, wrap)
     answer = certify(objective, form, basis.tableau, basis.steps, rtol)
     return Attempt(answer, (answer.status == Status.SUCCESS.value) & fits)
+
+
+def _written_out(limits: Limits, given: Given) -> Attempt:
+    objective, hint = given
+    if isinstance(objective, Problem):
+        return small.solve(objective, hint, limits.max_steps)
+    return small.solve_system(objective, hint)
 
 
 def _method(limits: Limits, given: Given, steps: Array | int = 0) -> Answer | Change:
