@@ -69,11 +69,9 @@ def differentiable(
     only a factor of the caller's Gram matrix, it carries that matrix's derivative. A caller whose
     points are only some of the vertices gives the `face`.
     """
-    weights, point, residual, unit, status, steps = lax.stop_gradient(answer)
-    solved = is_solved(status)
-    point = 0 - residual if point is None else point
-    weights, point, residual = (jnp.where(solved, x, 0) for x in (weights, point, residual))
-    answer = Answer(weights, None, residual, jnp.where(solved, unit, 1), status, steps)
+    solved = is_solved(answer.status)
+    point = jnp.where(solved, 0 - answer.residual if answer.point is None else answer.point, 0)
+    answer = cleared(answer)
     model, answer = varying((_Model(problem, curvature, face), answer), (problem, answer))
     if autodiff == "forward":
         values = _through_system(limits, model, answer)
@@ -85,6 +83,13 @@ def differentiable(
         values = cast(_Values, _implicit(limits, conditions, model, answer, values))
     point = carrying(point, jnp.where(solved, problem.target, 0) - values.residual)
     return Projection(values.weights, point, values.distance, values.square)
+
+
+def cleared(answer: Answer) -> Answer:
+    """Without its point, and with zeros where there was nothing to solve."""
+    weights, _, residual, unit, status, steps = lax.stop_gradient(answer)
+    weights, residual = (jnp.where(is_solved(status), x, 0) for x in (weights, residual))
+    return Answer(weights, None, residual, jnp.where(is_solved(status), unit, 1), status, steps)
 
 
 def is_solved(status: Array) -> Array:
@@ -127,13 +132,28 @@ def _solve(
     limits: Limits, problem: Problem, answer: Answer, face: Face, ties: Ties | None, side: Array
 ) -> Array:
     # XLA would otherwise spend seconds folding a constant cotangent.
-    reduced_costs, shift = lax.optimization_barrier(jnp.split(side, [len(answer.weights)]))
-    largest = peak(shift)
+    sides = lax.optimization_barrier(jnp.split(side, [len(answer.weights)]))
+    # They are joined last, so that XLA cancels that against the caller's split.
+    return jnp.concatenate(face_change(limits, problem, answer, face, ties, *sides))
+
+
+def face_change(
+    limits: Limits,
+    problem: Problem,
+    answer: Answer,
+    face: Face,
+    ties: Ties | None,
+    reduced_costs: Array,
+    shift: Array | None,
+) -> Pair:
+    """The weights and the residual over the unit, for the two right sides. No `shift` is 0."""
+    largest = 0 if shift is None else peak(shift)
     used = largest + peak(reduced_costs)
     possible = face.mask if ties is None else face.mask | ties.suspects
     reduced_costs = jnp.where(possible, reduced_costs, 0)
     size = nonzero(largest + peak(reduced_costs))
-    query, cost = -shift / size, -reduced_costs / size * answer.unit
+    query = jnp.zeros_like(problem.points[0]) if shift is None else -shift / size
+    cost = -reduced_costs / size * answer.unit
     base = positive_on(answer.weights, face.mask)
     system = System(
         problem.points, query, problem.ridge, cost, problem.cone, problem.factored, base=base
@@ -145,9 +165,8 @@ def _solve(
         residual = jnp.where((change.size >= system.full_face) & jnp.all(cost == 0), 0, residual)
     found = change.found & face.fits & is_solved(answer.status)
     otherwise = unknown(answer.status != Status.EMPTY.value, used)
-    # They are joined last, so that XLA cancels that against the caller's split.
-    parts = change.weights * answer.unit, residual
-    return jnp.concatenate([jnp.where(found, x * size, otherwise) for x in parts])
+    weights = change.weights * answer.unit
+    return jnp.where(found, weights * size, otherwise), jnp.where(found, residual * size, otherwise)
 
 
 def unknown(failed: Array, cotangent: Array) -> Array:
@@ -214,8 +233,10 @@ def _forward(limits: Limits, *args: PyTree) -> tuple[_Values, tuple[_Model, Answ
 
 def _backward(
     limits: Limits, saved: tuple[_Model, Answer, _Values], cotangent: _Values
-) -> tuple[tuple[Array | None, Array], None, None, None]:
+) -> tuple[tuple[Array | None, Array | None], None, None, None]:
     model, answer, values = saved
+    if all(isinstance(x, SymbolicZero) for x in cotangent):
+        return (None, None), None, None, None
     weights, residual, *sizes = (None if isinstance(x, SymbolicZero) else x for x in cotangent)
     of_weights = jnp.zeros_like(values.weights) if weights is None else weights / answer.unit
     of_residual = jnp.zeros_like(values.residual) if residual is None else residual

@@ -6,15 +6,17 @@ derivatives then go silently wrong. A primitive keeps its rule.
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.tree_util import PyTreeDef
 
 from asm_jax._arrays import matmul
+from asm_jax._batching.collect import nominal
 from asm_jax._control import select, varying, witness
 
 T = TypeVar("T")
@@ -22,9 +24,26 @@ D = TypeVar("D")
 
 Linear = Callable[[Array], Array]
 
-# The derivative of a function of the data, along the tangent that is being pushed forward. The
-# function may take further arguments, each of which is given as a value and its tangent.
-Differential = Callable[..., Any]
+
+class Differential(NamedTuple):
+    """The derivative of a function of the data, along the tangent that is being pushed forward.
+
+    The function may take further arguments, each of which is given as a value and its tangent.
+    """
+
+    data: PyTreeDef
+    leaves: list[Array]
+    tangents: list[Array | None]
+    sharers: int  # The problems of the batch for each version of the first leaf.
+
+    def __call__(self, function: Callable[..., T], *others: tuple[Array, Array]) -> T:
+        def of_moving(moved: dict[int, Array], *others: Array) -> T:
+            data = self.data.unflatten(moved.get(i, x) for i, x in enumerate(self.leaves))
+            return function(data, *others)
+
+        moving = {i: x for i, x in enumerate(self.tangents) if x is not None}
+        primals, moves = zip(({i: self.leaves[i] for i in moving}, moving), *others, strict=True)
+        return jax.jvp(of_moving, primals, moves)[1]
 
 
 def linear_solve(apply: Linear, solve: Linear, side: Array) -> Array:
@@ -87,6 +106,19 @@ def deferred(value: T, function: Callable[[D], T], data: D) -> T:
     return with_rule(value, data, rule)
 
 
+def deferred_by_sharing(value: T, function: Callable[[int, D], T], data: D) -> T:
+    """Likewise for `function(sharers, data)`.
+
+    So many problems share the first array of `data`, under the `vmap`s within the derivative.
+    """
+
+    def rule(value: T, data: D, along: Differential) -> tuple[T, T]:
+        tangent = along(partial(function, along.sharers))
+        return deferred_by_sharing(value, function, data), varying(tangent, value)
+
+    return with_rule(value, data, rule)
+
+
 def by_jacobian(function: Callable[[D, Array], Array], data: D, x: Array) -> Array:
     """`function(data, x)`, whose Jacobian in the vector `x` is always formed in forward mode.
 
@@ -125,17 +157,8 @@ def with_rule(value: T, data: D, rule: Callable[[T, D, Differential], tuple[T, T
     values, outputs = jax.tree.flatten(lax.stop_gradient(select(witness(data), value, value)))
     leaves, inputs = jax.tree.flatten(data)
 
-    def flat_rule(values: list[Array], leaves: list[Array], tangents: list[Array | None]) -> Any:
-        moving = {i: x for i, x in enumerate(tangents) if x is not None}
-
-        def along(function: Callable[..., Array], *others: tuple[Array, Array]) -> Array:
-            def of_moving(moved: dict[int, Array], *others: Array) -> Array:
-                data = inputs.unflatten(moved.get(i, x) for i, x in enumerate(leaves))
-                return function(data, *others)
-
-            primals, moves = zip(({i: leaves[i] for i in moving}, moving), *others, strict=True)
-            return jax.jvp(of_moving, primals, moves)[1]
-
+    def flat_rule(sharers: int, values: list[Array], leaves: list[Array], tangents: list) -> Any:
+        along = Differential(inputs, leaves, tangents, sharers)
         found, tangent = rule(outputs.unflatten(values), inputs.unflatten(leaves), along)
         return jax.tree.leaves(found), jax.tree.leaves(tangent) or [None] * len(values)
 
@@ -150,18 +173,22 @@ def _jvp(operands: Sequence[Array], tangents: Sequence[Any], *, count: int, rule
     if all(x is None for x in given):
         values, found = _known_p.bind(*operands, count=count, rule=rule), [None] * count
     else:
-        values, found = rule(list(operands[:count]), list(operands[count:]), given)
+        values, found = rule(1, list(operands[:count]), list(operands[count:]), given)
     zeros = (ad.Zero(jax.typeof(x).to_tangent_aval()) for x in values)
     return values, [zero if x is None else x for x, zero in zip(found, zeros, strict=True)]
 
 
 def _batched(
-    _: Any, operands: Sequence[Array], axes: Sequence[Any], *, count: int, rule: Any
+    axis: Any, operands: Sequence[Array], axes: Sequence[Any], *, count: int, rule: Any
 ) -> Any:
-    if all(axis is None for axis in axes):
+    if all(x is None for x in axes):
         return _known_p.bind(*operands, count=count, rule=rule), [None] * count
     own, others = list(axes[:count]), list(axes[count:])
-    mapped = jax.vmap(rule, (own, others, others), (own, own))
+    more = nominal(axis.size) if others[:1] == [None] else 1
+
+    def mapped(sharers: int, *arrays: list) -> Any:
+        return jax.vmap(partial(rule, more * sharers), (own, others, others), (own, own))(*arrays)
+
     return _known_p.bind(*operands, count=count, rule=mapped), own
 
 

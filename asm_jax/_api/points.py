@@ -21,6 +21,7 @@ from asm_jax._masking import harmless, unless_nonfinite
 from asm_jax._method.loop import Limits
 from asm_jax._problem import Answer, Problem
 from asm_jax._search.run import search
+from asm_jax._shared_derivative import where_shared
 from asm_jax._status import demoted
 
 
@@ -159,6 +160,7 @@ def _solve(
         answer = checked_answer(problem, warm_start, limits, dtype)
         answer = answer._replace(status=unless_nonfinite(answer.status, hidden))
         projection = differentiable(problem, answer, limits, solver.autodiff)
+        projection = where_shared(problem, answer, limits, projection)
         found = solution(problem, answer, projection)
         return Squared(**vars(found), square=projection.square) if squared else found
 

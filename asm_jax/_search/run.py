@@ -17,13 +17,13 @@ from asm_jax._linear.cholesky import with_own_factor
 from asm_jax._linear.wide import gram_of
 from asm_jax._method import points, pricing, system
 from asm_jax._method.loop import Limits
-from asm_jax._method.ties import candidates, screened
+from asm_jax._method.ties import candidates, face_without_ties, screened
 from asm_jax._problem import Answer, Change, Problem, System, Ties
 from asm_jax._search import crash, plan, shared, small
 from asm_jax._search.certify import certify, certify_change
 from asm_jax._search.gram import quadratic
 from asm_jax._search.plan import Crash, Sizes
-from asm_jax._shapes import RowMask
+from asm_jax._shapes import Flag, PerRow, RowMask
 from asm_jax._status import Status, demoted
 
 # A crash that takes more pivots than this for each slot has lost its way. Flat hulls need about 8.
@@ -69,6 +69,20 @@ def whole_face(problem: Problem, answer: Answer, limits: Limits) -> RowMask:
         return run(batch, machine, Stage(how, traced_once(_whole_face)))
 
     return dispatch(run_faces, (problem, answer), problem.kept, limits.batch_size)
+
+
+def face_anew(problem: Problem, weights: PerRow, tied: Flag, limits: Limits) -> RowMask:
+    """The points that span the face of these weights. If it may be `tied`, they are solved anew."""
+    sizes = Sizes(*problem.points.shape, limits.capacity, ridge=problem.ridge is not None)
+
+    def run_faces(batch: Batch, machine: Machine) -> RowMask:
+        basis = Stage(Pass(), lambda given: Attempt(given[1] > 0, ~given[2]))
+        how = plan.for_method(sizes, machine, plan.FALLBACK_NUMBERS)
+        return run(
+            batch, machine, basis, Stage(how, traced_once(_face_anew, limits), itemgetter(0))
+        )
+
+    return dispatch(run_faces, (problem, weights, tied), problem.kept, limits.batch_size)
 
 
 def _dispatch(given: Given, like: Any, limits: Limits) -> Any:
@@ -185,6 +199,12 @@ def _priced(limits: Limits, size: int, given: tuple[Problem, Array | None]) -> A
     problem, fits = with_own_factor(given[0])
     answer = pricing.solve(problem, given[1], limits, size)
     return answer._replace(status=demoted(answer.status, fits))
+
+
+def _face_anew(limits: Limits, given: tuple[Problem, PerRow, Flag]) -> RowMask:
+    problem, weights, _ = given
+    solved = problem, points.solve(problem, weights, limits)
+    return (weights > 0) | face_without_ties(*solved) | _whole_face(solved)
 
 
 def _whole_face(solved: tuple[Problem, Answer]) -> RowMask:

@@ -10,12 +10,22 @@ from asm_jax._batching.schedule import Attempt
 from asm_jax._linear import tolerance
 from asm_jax._linear.qr import spanning_any
 from asm_jax._problem import Answer, Problem, System
+from asm_jax._shapes import Points, Vector
 
 # A face whose points are this many times as long as it is wide, or far from the query, is solved in
 # the caller's coordinates. The change of axes would round away too much of their differences.
 ELONGATED = 32
 
 Solve = Callable[[Problem | System], Attempt]
+
+
+def origin_of(rows: Points) -> Vector:
+    """A vertex if the hull is far from the origin, and else the origin."""
+    lengths = length(rows)
+    vertex = take(rows, argmax(lengths))
+    # Zero rows may be masked ones, so they get no say.
+    near = (2 * length(rows - vertex[None]) <= lengths) | (lengths == 0)
+    return jnp.where(jnp.all(near), vertex, 0)
 
 
 def centred(solve: Solve, objective: Problem | System) -> Attempt:
@@ -26,17 +36,13 @@ def centred(solve: Solve, objective: Problem | System) -> Attempt:
     rows, query = objective.points, objective.query
     if objective.cone or query is None:
         return solve(objective)
-    lengths = length(rows)
-    origin = take(rows, argmax(lengths))
-    # Zero rows may be masked ones, so they get no say.
-    near = (2 * length(rows - origin[None]) <= lengths) | (lengths == 0)
-    origin = jnp.where(jnp.all(near), origin, 0)
+    origin = origin_of(rows)
     objective = dataclasses.replace(objective, points=rows - origin[None])
     if isinstance(objective, System):  # Its weights sum to 0, so no origin enters.
         return solve(objective)
     answer, done = solve(dataclasses.replace(objective, query=query - origin))
     # Near a zero row that is kept, the shift would have rounded the query too coarsely.
-    coarse = jnp.any(origin != 0) & jnp.any(objective.kept & (lengths == 0))
+    coarse = jnp.any(origin != 0) & jnp.any(objective.kept & (length(rows) == 0))
     return Attempt(answer._replace(point=answer.point + origin), done & ~coarse)
 
 

@@ -27,6 +27,7 @@ from tests.stress import (
 # moves them on. Each comes with its share of the problems: exact answers for large ones are slow.
 SMALL = [(4, 3), (3, 2), (5, 5), (3, 9), (8, 3), (2, 2), (6, 4)]
 MEDIUM = [(12, 6), (32, 3), (7, 16), (20, 8), (44, 6), (9, 9)]
+LONG = [(3, 16), (5, 24), (2, 9), (7, 32)]  # A shared hull has a rule of its own for long rows.
 SHARES = 0.9, 0.1
 FULLEST = 12  # Vertices, where a ridge may put them all on the face, or each needs a solve.
 # `project` also gets these, and the large ones, which are judged by the optimality conditions.
@@ -77,6 +78,7 @@ def jobs(count, seed):
         yield Job(*key, dtype, (0, n), int(np.ceil(count / 1000)), seed, next(sizes))
     for turn, (key, dtype) in enumerate(itertools.product(SUBJECTS, judge.TOLERANCE), seed):
         groups = (SMALL, MEDIUM) if has_turn(turn, seed) else (SMALL,)
+        groups = (LONG, MEDIUM) if key[0] == "shared" else groups
         for shapes, share in zip(groups, SHARES, strict=False):
             each = int(np.ceil(count * share / styles[key[0]] / len(trial.KINDS)))
             m, n = shapes[turn % len(shapes)]

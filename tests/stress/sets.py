@@ -62,6 +62,16 @@ def terms(weights, rows):
     return float(np.sum(norm(exact.floats(weights[:, None] * rows))))
 
 
+def among_others(query, points, mask, warm_start, **options):
+    """`project`, as one of many queries that share the hull. One is NaN, and the masks differ."""
+    rows = jax.lax.stop_gradient(jnp.where(mask[:, None], points, 0))
+    others = jnp.concatenate([rows, rows[::-1] / 2 + rows / 2, jnp.nan * rows[:1]])
+    masks = jnp.concatenate([mask[None], mask[None] & ~jnp.eye(len(others), len(rows), dtype=bool)])
+    queries = jnp.concatenate([query[None], others])
+    solutions = asm_jax.project(queries, points, mask=masks, **options)
+    return jax.tree.map(lambda x: x[0], solutions)
+
+
 def projection(function, style):
     """With a ridge, the weights are unique, and are judged too."""
     cone, central = function is asm_jax.project_cone, function is asm_jax.min_norm_point
@@ -301,6 +311,8 @@ SUBJECTS = {
         for function in (asm_jax.min_norm_point, asm_jax.project, asm_jax.project_cone)
         for style in ("plain", "masked", "ridged")
     },
+    ("shared", "masked"): projection(among_others, "masked"),
+    ("shared", "ridged"): projection(among_others, "ridged"),
     **{("simplex_qp", style): quadratic(style) for style in ("plain", "masked", "definite")},
     ("hull_distance", "plain"): pairs(False),
     ("hull_distance", "masked"): pairs(True),
