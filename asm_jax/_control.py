@@ -22,12 +22,15 @@ from asm_jax._x64 import holds_float64, outlives_x64, with_x64
 T = TypeVar("T")
 
 
-def compiled(*static: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
+def compiled(
+    *static: int, constants: bool = True
+) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """`jax.jit` with those `static` arguments, even under `jax.disable_jit`.
 
     Run operation by operation, a solve would compile each anew, and `jax.debug_nans` would stop at
     the NaN that it holds ready for bad input. A call in float64 runs with x64 on, and keeps
-    that setting under any later transformation.
+    that setting under any later transformation. Arguments that may be `constants` get a barrier,
+    at which XLA copies an array that is reshaped on both sides.
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
@@ -35,7 +38,7 @@ def compiled(*static: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
         def unfolded(*args: PyTree) -> T:
             return function(*(x if i in static else _not_constant(x) for i, x in enumerate(args)))
 
-        jitted = jax.jit(unfolded, static_argnums=static)
+        jitted = jax.jit(unfolded if constants else function, static_argnums=static)
 
         @wraps(function)
         def call(*args: PyTree) -> T:

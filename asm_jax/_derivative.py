@@ -256,7 +256,7 @@ def _backward(
     return (-reduced_costs, of_distance - shift), None, None, None
 
 
-@compiled(0)
+@compiled(0, constants=False)
 def _adjoint(limits: Limits, solved: tuple[_Model, Answer], *cotangents: Array) -> Pair:
     side, m = varying(jnp.concatenate(cotangents), solved), len(cotangents[0])
     inverse = _inverse(limits, lax.stop_gradient(solved))

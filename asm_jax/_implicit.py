@@ -4,7 +4,7 @@ A `custom_jvp` would do, but `scan` discards such rules when it hoists constants
 derivatives then go silently wrong. A primitive keeps its rule.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
 
 from asm_jax._arrays import matmul
 from asm_jax._batching.collect import nominal
@@ -31,14 +31,14 @@ class Differential(NamedTuple):
     The function may take further arguments, each of which is given as a value and its tangent.
     """
 
-    data: PyTreeDef
+    rebuilt: Callable[[Iterable[Array]], PyTree]  # The data, from its leaves.
     leaves: list[Array]
     tangents: list[Array | None]
     sharers: int  # The problems of the batch for each version of the first leaf.
 
     def __call__(self, function: Callable[..., T], *others: tuple[Array, Array]) -> T:
         def of_moving(moved: dict[int, Array], *others: Array) -> T:
-            data = self.data.unflatten(moved.get(i, x) for i, x in enumerate(self.leaves))
+            data = self.rebuilt(moved.get(i, x) for i, x in enumerate(self.leaves))
             return function(data, *others)
 
         moving = {i: x for i, x in enumerate(self.tangents) if x is not None}
@@ -158,7 +158,7 @@ def with_rule(value: T, data: D, rule: Callable[[T, D, Differential], tuple[T, T
     leaves, inputs = jax.tree.flatten(data)
 
     def flat_rule(sharers: int, values: list[Array], leaves: list[Array], tangents: list) -> Any:
-        along = Differential(inputs, leaves, tangents, sharers)
+        along = Differential(inputs.unflatten, leaves, tangents, sharers)
         found, tangent = rule(outputs.unflatten(values), inputs.unflatten(leaves), along)
         return jax.tree.leaves(found), jax.tree.leaves(tangent) or [None] * len(values)
 

@@ -37,13 +37,14 @@ class HullProjection(_Layer):
     """Projects its input onto the convex hull of learned vertices.
 
     Only the vertices of the face that an input lands on get a gradient, so a vertex inside the
-    hull never moves. The vertices therefore start on a sphere, where each is a corner. Its radius
-    √size is the length of an input with unit variance: such inputs land on faces with many
-    vertices, and pass a gradient back, where a small hull would catch them on single corners.
+    hull never moves. The vertices therefore start on a sphere, where each is a corner.
 
     Args:
         size: The length of the input and the output.
         num_vertices: How many vertices to learn.
+        radius: Of that sphere. Make it the inputs' usual length: a much larger hull maps them all
+            near one point, and a much smaller one onto single corners, which pass no gradient back.
+            The default, √size, suits inputs with unit variance.
         dtype: Of the vertices. By default JAX's default float.
         key: A random key for the vertices.
 
@@ -62,6 +63,7 @@ class HullProjection(_Layer):
         size: int,
         num_vertices: int,
         *,
+        radius: Input | None = None,
         dtype: jax.typing.DTypeLike | None = None,
         key: Array,
         ridge: Input = 0.0,
@@ -75,6 +77,8 @@ class HullProjection(_Layer):
             raise TypeError(f"`dtype` must be a real floating-point type, but is {dtype}.")
         directions = jax.random.normal(key, (num_vertices, size))
         vertices = directions / jnp.sqrt(jnp.mean(directions**2, axis=1, keepdims=True))
+        if radius is not None:
+            vertices *= layers.checked_radius(radius) / size**0.5
         self.vertices = vertices if dtype is None else vertices.astype(dtype)
         self.size, self.num_vertices = size, num_vertices
 

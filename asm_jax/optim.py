@@ -2,6 +2,10 @@
 
 Each goes first in `optax.chain`. It takes gradients whose leaves have a leading task axis, as
 `jax.jacrev(losses)(params)` gives, and returns a tree shaped like the parameters.
+
+The state is empty. With `record=True` it has `weights`, the multiple of each task's gradient in the
+last direction, in float32. `init` cannot see how many tasks there are, so that array starts with no
+entries. Where the state must keep its shape, as in `lax.scan`, pass their number as `record`.
 """
 
 from __future__ import annotations
@@ -17,7 +21,7 @@ __all__ = ["cagrad", "mgda", "projection_convex_hull", "upgrad"]
 
 
 def mgda(
-    normalize: bool = False, *, solver: Solver = Solver()
+    normalize: bool = False, *, record: bool | int = False, solver: Solver = Solver()
 ) -> optax.GradientTransformationExtraArgs:
     """Multiple-gradient descent (Désidéri, 2012): the min-norm point of the tasks' gradients.
 
@@ -26,6 +30,7 @@ def mgda(
 
     Args:
         normalize: Scale each gradient to unit length first, so that the smallest does not rule.
+        record: Keep the last direction's `weights` in the state. See the module's note.
         solver: The settings.
 
     Examples:
@@ -35,11 +40,11 @@ def mgda(
         >>> print(updates[1:])
         [-0.1 -0.1]
     """
-    return trees.mgda(normalize, solver)
+    return trees.mgda(normalize, record, solver)
 
 
 def cagrad(
-    c: ArrayLike = 0.5, *, solver: Solver = Solver()
+    c: ArrayLike = 0.5, *, record: bool | int = False, solver: Solver = Solver()
 ) -> optax.GradientTransformationExtraArgs:
     """Conflict-averse gradient descent (Liu et al., 2021).
 
@@ -49,6 +54,7 @@ def cagrad(
 
     Args:
         c: The relative radius. At 0 the direction is the mean. It may be traced.
+        record: Keep the last direction's `weights` in the state. See the module's note.
         solver: The settings.
 
     Examples:
@@ -56,15 +62,20 @@ def cagrad(
         >>> print(asm_jax.optim.cagrad().update(gradients, optax.EmptyState())[0])
         [0.184 1.204 1.204]
     """
-    return trees.cagrad(c, solver)
+    return trees.cagrad(c, record, solver)
 
 
-def upgrad(*, solver: Solver = Solver()) -> optax.GradientTransformationExtraArgs:
+def upgrad(
+    preferences: trees.Input | None = None, *, record: bool | int = False, solver: Solver = Solver()
+) -> optax.GradientTransformationExtraArgs:
     """Unconflicting projection of gradients (Quinton and Rey, 2024).
 
     It projects each gradient onto the directions that conflict with no task, and takes the mean.
 
     Args:
+        preferences: A number for each task, none negative. The direction is then the sum of each
+            times its task's projection. They may be traced.
+        record: Keep the last direction's `weights` in the state. See the module's note.
         solver: The settings.
 
     Examples:
@@ -72,7 +83,7 @@ def upgrad(*, solver: Solver = Solver()) -> optax.GradientTransformationExtraArg
         >>> print(asm_jax.optim.upgrad().update(gradients, optax.EmptyState())[0])
         [0.292 1.901 1.901]
     """
-    return trees.upgrad(solver)
+    return trees.upgrad(preferences, record, solver)
 
 
 def projection_convex_hull(tree: PyTree, vertices: PyTree, *, solver: Solver = Solver()) -> PyTree:

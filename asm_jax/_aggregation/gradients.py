@@ -1,6 +1,7 @@
 """Shrink a tree of task gradients to one short row for each task, leaf by leaf, and back."""
 
-from functools import reduce
+from collections.abc import Callable
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +17,12 @@ from asm_jax._batching.devices import mesh_of
 from asm_jax._batching.dispatch import on_one_cpu
 from asm_jax._implicit import carrying
 from asm_jax._linear.cholesky import cholesky
-from asm_jax._linear.wide import Recipe, gram_of, is_wide, scaled
+from asm_jax._linear.wide import Recipe, gram_of, scaled
 
 # Gradients whose angles with the span of the others have at least this sine need one Gram matrix.
 APART = 0.2
+
+Gram = Callable[[Array, np.dtype, Recipe | None], Array]  # Of one leaf.
 
 
 def checked_gradients(gradients: PyTree, params: PyTree) -> PyTree:
@@ -54,15 +57,30 @@ def checked_gradients(gradients: PyTree, params: PyTree) -> PyTree:
 
 
 def shrink(leaves: list[Array], batch_size: int | None) -> Tasks:
+    def flat(leaves: list[Array]) -> tuple[Array, Array]:
+        """A CPU would copy a leaf to contract several of its axes. A sharded one must keep them."""
+        return _short_rows(gram_of, batch_size, [x.reshape(len(x), -1) for x in leaves])
+
+    as_given = partial(_short_rows, _gram_where_it_lies, batch_size)
+    rows, sizes = on_one_cpu(flat, as_given, lax.stop_gradient(leaves))
+    gram = jnp.sum(jnp.stack([_product(scaled(1 / sizes, leaf)) for leaf in leaves]), 0)
+    parameters = sum(leaf[0].size for leaf in leaves)
+    return Tasks(rows, carrying(matmul(rows, rows.T), gram), sizes, parameters)
+
+
+def _short_rows(of_leaf: Gram, batch_size: int | None, leaves: list[Array]) -> tuple[Array, Array]:
+    """The rows, and the sizes that the gradients were divided by."""
     dtype = working_dtype(common_dtype(leaves))
-    fixed = lax.stop_gradient(leaves)
+
+    def gram(recipe: Recipe | None = None) -> Array:
+        return jnp.sum(jnp.stack([of_leaf(leaf, dtype, recipe) for leaf in leaves]), 0)
 
     def by_peaks() -> tuple[Array, Array]:
-        peaks = [jnp.max(jnp.abs(x), tuple(range(1, x.ndim)), initial=0) for x in fixed]
+        peaks = [jnp.max(jnp.abs(x), tuple(range(1, x.ndim)), initial=0) for x in leaves]
         sizes = flushed(jnp.max(jnp.stack([x.astype(dtype) for x in peaks]), 0))
-        return _gram(fixed, dtype, Recipe(1 / nonzero(sizes))), sizes
+        return gram(Recipe(1 / nonzero(sizes))), sizes
 
-    plain = _gram(fixed, dtype)
+    plain = gram()
     # Within this range, products of two squared lengths neither overflow nor vanish.
     lengths, limit = jnp.sqrt(jnp.diagonal(plain)), float(jnp.finfo(dtype).max) ** 0.25
     in_range = jnp.all((lengths < limit) & (lengths > 1 / limit))
@@ -75,7 +93,7 @@ def shrink(leaves: list[Array], batch_size: int | None) -> Tasks:
     # them nearly orthogonal, and a second one, taken after that, loses nothing.
     def sharpened() -> Array:
         mixing, unmixing = _elimination(rows)
-        second = _gram(fixed, dtype, Recipe(1 / nonzero(sizes), unmixing))
+        second = gram(Recipe(1 / nonzero(sizes), unmixing))
         return matmul(mixing, cholesky(second, batch_size))
 
     apart = jnp.all(jnp.diagonal(rows) ** 2 >= APART**2 * jnp.diagonal(first))
@@ -83,10 +101,7 @@ def shrink(leaves: list[Array], batch_size: int | None) -> Tasks:
         jnp.all(jnp.isfinite(first)), lax.cond(apart, lambda: rows, sharpened), jnp.nan
     )
     least = jnp.min(jnp.where(sizes > 0, sizes, nonzero(jnp.max(sizes))))
-    sizes = jnp.where(sizes == 0, least, sizes)
-    gram = jnp.sum(jnp.stack([_product(scaled(1 / sizes, leaf)) for leaf in leaves]), 0)
-    parameters = sum(leaf[0].size for leaf in leaves)
-    return Tasks(rows, carrying(matmul(rows, rows.T), gram), sizes, parameters)
+    return rows, jnp.where(sizes == 0, least, sizes)
 
 
 def combine(weights: Array, sizes: Array, leaf: Array) -> Array:
@@ -115,19 +130,8 @@ def _product(leaf: Array) -> Array:
     return lax.dot_general(leaf, leaf, ((axes, axes), ((), ())), "highest", out_sharding=sharding)
 
 
-def _gram(leaves: list[Array], dtype: np.dtype, recipe: Recipe | None = None) -> Array:
-    def plain(given: tuple[Array, Recipe | None]) -> Array:
-        leaf, recipe = given
-        return _product(leaf.astype(dtype) if recipe is None else recipe.applied(leaf))
-
-    def in_blocks(given: tuple[Array, Recipe | None]) -> Array:
-        return gram_of(given[0].reshape(len(given[0]), -1), dtype, given[1])
-
-    def of_leaf(leaf: Array) -> Array:
-        given = leaf, recipe
-        return on_one_cpu(in_blocks, plain, given) if is_wide(leaf[0].size) else plain(given)
-
-    return jnp.sum(jnp.stack([of_leaf(leaf) for leaf in leaves]), 0)
+def _gram_where_it_lies(leaf: Array, dtype: np.dtype, recipe: Recipe | None) -> Array:
+    return _product(leaf.astype(dtype) if recipe is None else recipe.applied(leaf))
 
 
 def _elimination(rows: Array) -> tuple[Array, Array]:

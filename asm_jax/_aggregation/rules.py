@@ -48,11 +48,21 @@ def _on_rows(tasks: Tasks, lengths: Array, problem: Problem, solver: Solver) -> 
     return jnp.where(inside, 0, weights / matmul(weights, heights)), answer.status
 
 
-def upgrad_weights(tasks: Tasks, solver: Solver) -> tuple[Array, Array]:
+def upgrad_weights(
+    tasks: Tasks, solver: Solver, preferences: Array | None = None
+) -> tuple[Array, Array]:
+    shares = 1 / len(tasks.sizes)
+    if preferences is not None:
+        if len(preferences) != len(tasks.sizes):
+            raise ValueError(
+                f"`preferences` has {len(preferences)} entries, but there are {len(tasks.sizes)} "
+                "tasks."
+            )
+        shares = jnp.where(preferences >= 0, preferences.astype(tasks.sizes.dtype), jnp.nan)
     # The projection of g onto the dual cone is g plus the projection of −g onto the cone.
     identity = jnp.eye(len(tasks.sizes), dtype=tasks.sizes.dtype)
     weights, distances, statuses = jax.vmap(lambda own: tasks.onto_cone(-own, solver))(identity)
-    weights = matmul(tasks.sizes / len(identity), identity + weights)
+    weights = matmul(tasks.sizes * shares, identity + weights)
     if tasks.parameters < len(identity):
         # While their cone is the whole space the direction stays 0, whichever faces were found.
         rank = total(factor_of(lax.stop_gradient(tasks.rows))[0].held)

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 from jax import Array
+from jax.core import Tracer
 
 from asm_jax._api.conversion import Input, array
 from asm_jax._api.inputs import Arguments
@@ -10,7 +11,7 @@ from asm_jax._api.solver import Solver, checked
 from asm_jax._implicit import carrying
 from asm_jax._status import Status
 
-__all__ = ["Input", "checked", "checked_ridge", "checked_scale", "hull_logits"]
+__all__ = ["Input", "checked", "checked_radius", "checked_ridge", "checked_scale", "hull_logits"]
 
 
 def checked_ridge(ridge: Input) -> tuple[Array | None, float]:
@@ -25,6 +26,13 @@ def checked_scale(scale: Input) -> Array:
     if (shape := array("scale", scale).shape) != ():
         raise ValueError(f"`scale` has shape {shape}, but must be a scalar.")
     return jnp.asarray(scale, float)
+
+
+def checked_radius(radius: Input) -> Array:
+    given = array("radius", radius)
+    if given.shape != () or not (isinstance(given, Tracer) or 0 < given.item() < jnp.inf):
+        raise ValueError(f"`radius` must be one finite positive number, but is {radius}.")
+    return jnp.asarray(given, float)
 
 
 def hull_logits(

@@ -136,7 +136,7 @@ def _lowering(cpu: bool, context: Any, *arrays: Any, run: Lowered, count: int, x
         return lowered_with(x64, partial(run, cpu, of_program(context)), context, arrays)
 
 
-@compiled(0, 1, 2)
+@compiled(0, 1, 2, constants=False)
 def _at_once(run: Lowered, count: int, x64: bool, *arrays: Array) -> list[Array]:
     return _batch_p.bind(*arrays, run=run, count=count, x64=x64)
 

@@ -70,7 +70,7 @@ def centre(answer: Answer, like: Centre, limits: Limits) -> Centre:
 def _run_programs(limits: Limits, batch: Batch, machine: Machine) -> Optimum:
     program = batch.problems.program
     sizes = _sizes(batch, program, limits.capacity, limits)
-    first, start, fallback, _ = plan.for_program(sizes, program.equalities, machine)
+    first, start, fallback, *_ = plan.for_program(sizes, program.equalities, machine)
     # The rounds put their own parts into kernels. A single kernel would compile twice as slowly.
     how = fallback or first
     by_rounds = Stage(Pass(chunk=1) if how.kernel else how, partial(_by_rounds, how, limits))

@@ -32,7 +32,7 @@ class Edges(NamedTuple):
 
     first: list[Flag]  # For each point, whether it is that vertex.
     origin: Numbers
-    vectors: list[Numbers]
+    vectors: Sequence[Numbers]
     lengths: Numbers
     held: list[Flag]  # Whether each edge lies in the face.
     axes: list[Numbers]

@@ -13,9 +13,8 @@ BLOCK = 2048
 BLOCKS = 16
 WIDTH = BLOCK * BLOCKS
 
-
-def is_wide(columns: int) -> bool:
-    return columns >= 2 * WIDTH
+# Fewer numbers stay in the last cache, where XLA's own product is the faster.
+CACHED = 2**22
 
 
 def scaled(factors: Array, rows: Array) -> Array:
@@ -44,7 +43,7 @@ def gram_of(rows: Array, dtype: jnp.dtype, recipe: Recipe | None = None) -> Arra
         return jnp.inner(block, block, precision="highest")
 
     m, n = rows.shape
-    if not is_wide(n):
+    if n < 2 * WIDTH or (m * n < CACHED and recipe is None):
         return product(rows)
 
     def accumulate(index: Array, total: Array) -> Array:

@@ -73,7 +73,8 @@ def whole_face(problem: Problem, answer: Answer, limits: Limits) -> RowMask:
 
 def face_anew(problem: Problem, weights: PerRow, tied: Flag, limits: Limits) -> RowMask:
     """The points that span the face of these weights. If it may be `tied`, they are solved anew."""
-    sizes = Sizes(*problem.points.shape, limits.capacity, ridge=problem.ridge is not None)
+    m, n = problem.points.shape
+    sizes = Sizes(m, n, limits.capacity, ridge=problem.ridge is not None)
 
     def run_faces(batch: Batch, machine: Machine) -> RowMask:
         basis = Stage(Pass(), lambda given: Attempt(given[1] > 0, ~given[2]))

@@ -119,7 +119,7 @@ def _proposed(
     m, offsets = len(points), [less(x, query) for x in points]
     squares = [jnp.where(own, dot(x, x), 0) for x, own in zip(offsets, kept, strict=True)]
     scale = 1 / reduce(jnp.maximum, squares)  # So that no determinant overflows.
-    weights = {(i,): {i: jnp.ones_like(scale)} for i in range(m)}
+    weights: dict[tuple, dict] = {(i,): {i: jnp.ones_like(scale)} for i in range(m)}
     face = jnp.int32(0)  # One bit for each vertex.
     for size in range(1, min(m, len(query) + 1) + 1):
         for held in combinations(range(m), size):
