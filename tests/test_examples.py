@@ -14,8 +14,8 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 RUNS = {
     "few_shot": (
         "--steps 10 --seeds 1",
-        r"prototypes .* (\S+) ± \S+\nnearest hull .* (\S+) ±",
-        lambda means, hulls: hulls > means + 2,
+        r"prototypes .* (\S+) ± \S+\nridge .* (\S+) ± \S+\nnearest hull .* (\S+) ±",
+        lambda means, ridge, hulls: min(ridge, hulls - 2) > means,
     ),
     "hard_constraints": (
         "--steps 30 --seeds 1",
@@ -31,6 +31,11 @@ RUNS = {
         "--scenes 4",
         r"collides in (\d+).*\n.*is clear in (\d+)",
         lambda colliding, freed: colliding == freed == 4,
+    ),
+    "mesh_fit": (
+        "--rounds 15",
+        r"sphere: (.*)\nby vertices: (.*)\nby faces: (.*)",
+        lambda sphere, vertices, faces: faces < vertices < sphere / 4,
     ),
     "multi_task": ("--steps 150", r"upgrad +(.*)% +(.*)%", lambda *hits: min(hits) > 40),
     "archetypes": ("--steps 100", r"centre: (.*)\n.*\n.*archetypes: (.*)", lambda a, b: b < a),

@@ -123,3 +123,19 @@ def test_a_saved_checkpoint_opens_and_is_written_alike(defaults, tmp_path):
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_radius_keeps_unit_embeddings_apart(defaults):
+    data = np.random.default_rng(0).standard_normal((256, 384))
+    data /= np.linalg.norm(data, axis=1, keepdims=True)
+
+    def mean_cosine(**options):
+        points = np.asarray(jax.vmap(HullProjection(384, 64, key=KEY, **options))(data))
+        return np.sum(np.mean(points / np.linalg.norm(points, axis=1, keepdims=True), 0) ** 2)
+
+    assert mean_cosine() > 0.9 and mean_cosine(radius=1) < 0.6
+    vertices = HullProjection(5, 3, radius=2.5, key=KEY).vertices
+    assert_close(np.linalg.norm(vertices, axis=1), np.full(3, 2.5), 1e-6)
+    for bad in 0, -1.0, np.inf, [1, 2]:
+        with pytest.raises(ValueError, match="`radius`"):
+            HullProjection(5, 3, radius=bad, key=KEY)

@@ -329,3 +329,38 @@ def test_projection_of_a_tree():
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_preferences_weigh_the_projections():
+    gradients, shares = np.random.default_rng(0).standard_normal((3, 5)), np.array([0.2, 0, 3])
+    projections = np.array([g + exact.project(-g, gradients, cone=True)[0] for g in gradients])
+    assert_close(direction(optim.upgrad(list(shares)), gradients), shares @ projections)
+    by_shares = jax.jit(lambda x: direction(optim.upgrad(x), gradients))
+    assert_close(jax.jacrev(by_shares)(shares), projections.T)
+    assert np.isnan(by_shares(-shares)).all()
+    for bad in [1, -1, 1], [1, np.nan, 1], 1.0, [1, 1]:
+        with pytest.raises(ValueError, match="`preferences`"):
+            direction(optim.upgrad(bad), gradients)
+
+
+@pytest.mark.parametrize("make", [optim.mgda, optim.cagrad, optim.upgrad])
+def test_recorded_weights_give_the_direction(make):
+    gradients = EXAMPLE * [[1], [100]]
+    assert not jax.tree.leaves(make().init(None))
+    found, state = make(record=True).update(gradients, make(record=True).init(None))
+    assert state._fields == ("weights",) and state.weights.dtype == "float32"  # A stored format.
+    assert_close(np.asarray(state.weights) @ gradients, found, 1e-6)
+
+
+def test_a_record_of_so_many_tasks_keeps_its_shape():
+    aggregator = optim.mgda(record=2)
+
+    def step(state, gradients):
+        state = aggregator.update(gradients, state)[1]
+        return state, state.weights
+
+    weights = jax.lax.scan(step, aggregator.init(None), np.stack([EXAMPLE, EXAMPLE[::-1]]))[1]
+    assert_close(weights, np.array([[0.6, 0.4], [0.4, 0.6]]), 1e-7)
+    assert optim.upgrad([1, 2, 3], record=True).init(None).weights.shape == (3,)
+    with pytest.raises(TypeError, match="`record`"):
+        optim.mgda(record="yes")
