@@ -37,6 +37,7 @@ stress: $(VENV)/test.installed
 bench: $(VENV)/bench.installed
 	$(BIN)/python -m benchmarks.compare --publish
 	$(BIN)/python -m benchmarks.scaling
+	$(BIN)/python -m benchmarks.steps
 	$(BIN)/python -m benchmarks.extras
 	$(BIN)/python -m benchmarks.curved
 	$(BIN)/python -m benchmarks.structured
