@@ -10,7 +10,7 @@ import asm_jax
 from asm_jax import Solver, Status
 from tests import judge
 from tests.helpers import assert_close, each
-from tests.stress import applications, models
+from tests.stress import applications, flat, models
 
 OPTIMISED = True
 INF = np.inf
@@ -143,6 +143,57 @@ def test_an_answer_that_decays_to_nothing(dtype):
     A = np.vstack([np.eye(1, 24), chain(24, 0.01)])
     problem = {"P": np.eye(24), "q": np.zeros(24), "A": A, "b": np.eye(24)[0]}
     assert_points(dtype, (problem, 0.01 ** np.arange(24)))
+
+
+SVM = flat.svm([43, 143, 150, 80, 182, 160], [-1, -1, -1, 1, 1, 1], 1000)
+
+
+def test_flat_directions_lead_nowhere(dtype):
+    arcs = [(0, 1, 1), (1, 2, 7), (2, 3, 3), (3, 4, 8), (4, 5, 9), (5, 0, 4)]
+    arcs += [(1, 5, 9), (1, 3, 7), (2, 4, 3), (4, 3, 8), (1, 0, 4), (4, 2, 1)]
+    F = [[0.5, 1.8, -1.6, 1, -0.2, -0.1], [0.2, 0, 0.9, -1.2, -0.1, -0.9]]
+    problems = flat.path(arcs, 6, 3), flat.least_squares(F, [9, 9]), SVM
+    found = solved(dtype, *problems, flat.portfolio([1, 1, 1, 1, 0, 0], np.arange(6) / 5))
+    assert all(x.success for x, _ in found)
+    best = (x := flat.reference(SVM)) @ (SVM["P"] @ x / 2 + SVM["q"])
+    assert round(best, 1) == -4762.6
+    assert_close([x.value for x, _ in found], [-8, -81, best, -1], 1e-5)
+    assert max(judge.norm(point) for _, point in found[:2]) < 100
+    assert_close(found[3][1], np.eye(6)[5], judge.TOLERANCE[dtype])
+
+
+def test_the_gradient_of_a_value_whose_terms_cancel():
+    def value(data):
+        return asm_jax.solve_qp(**data).value
+
+    x, gradient = flat.reference(SVM), jax.grad(value)(jax.tree.map(np.float32, SVM))
+    assert_close([gradient["q"] / 1e3, gradient["P"] / 1e6], [x / 1e3, np.outer(x, x) / 2e6], 1e-5)
+
+
+@pytest.mark.parametrize(("G", "h"), [([1, 0], 1e6), ([1e7, 0], 0)])
+def test_no_other_row_excuses_a_zero_row(G, h, dtype):
+    problem = {"P": np.eye(2), "q": [0, 0], "G": [[0, 0], G], "h": [-1, h]}
+    assert solved(dtype, problem)[0][0].status == Status.INFEASIBLE
+
+
+@pytest.mark.parametrize("curvature", [0, 2.0**-6], ids=["by the rounds", "by a crash"])
+def test_big_m_rows_hold(curvature):
+    problems = [flat.schedule([3, 5, 2, 7], range(4), M, curvature) for M in (1e3, 1e6, 1e7)]
+    found = asm_jax.solve_qp(**jax.tree.map(lambda *x: np.float32(x), *problems))
+    assert found.success.all()
+    assert_close(found.point[:, :5], np.tile([0, 3, 8, 10, 17], (3, 1)), 1e-5)
+
+
+def test_an_answer_may_lie_on_a_bound_that_stands_for_infinity(dtype):
+    problem = {"P": np.diag([1, 0]), "q": [2, -1], "G": [[1, -1]], "h": [-1]}
+    assert_points(dtype, (problem | {"lb": [-1e30, 0], "ub": [1e30] * 2}, [-2, 1e30]))
+
+
+@pytest.mark.float64
+def test_a_ray_along_a_row_that_only_curved_directions_meet():
+    problem = {"P": np.diag([4, 0, 0]), "q": [-1] * 3, "A": [[2, -1, 1]], "b": [-6]}
+    problem |= {"G": [[-2, 0, -3], [3, 3, -3], [-1, 3, -3]], "h": [5, 2, 8], "lb": [-4, 0, -2]}
+    assert solved("float64", problem)[0][0].status == Status.UNBOUNDED
 
 
 @pytest.mark.parametrize("family", models.FAMILIES)

@@ -15,8 +15,7 @@ from asm_jax._api.inputs import Arguments
 from asm_jax._api.placement import solve_each
 from asm_jax._api.results import PolyhedronSolution, ProgramSolution
 from asm_jax._api.solver import DEFAULT, Solver, limits_of
-from asm_jax._arrays import dot, finite_or_zero
-from asm_jax._constraints.derivative import differentiable
+from asm_jax._constraints.derivative import differentiable, minimum
 from asm_jax._constraints.program import Start, joined
 from asm_jax._constraints.rounds import Task
 from asm_jax._constraints.run import search
@@ -191,7 +190,7 @@ def _one(limits: Limits, P: Array | None, linear: Array, *rest: Any) -> Any:
         guess = joined(of_rows, *(of_bounds, -of_bounds) * program.bounded)
         warm = Start(earlier, jnp.pad(guess, (0, len(program.limits) - len(guess))))
     optimum = search(Task(program, warm, status, jnp.int32(0)), limits)
-    x, multipliers = differentiable(program, optimum, smoothing, limits)
+    x, multipliers = unknowns = differentiable(program, optimum, smoothing, limits)
 
     status, invalid, attained = optimum.status, optimum.invalid, optimum.attained
     infeasible = status == Status.INFEASIBLE.value
@@ -201,7 +200,6 @@ def _one(limits: Limits, P: Array | None, linear: Array, *rest: Any) -> Any:
         marker = jnp.where(attained, jnp.zeros((), value.dtype), unattained)
         return value + lax.stop_gradient(jnp.where(invalid, jnp.nan, marker))
 
-    penalised = dot(program.slack(multipliers) * multipliers, 0.5) if m else 0
     multipliers = flagged(multipliers, jnp.where(infeasible, optimum.multipliers, 0))
     largest = float(jnp.finfo(x.dtype).max)
     gap = jnp.where(optimum.gap < largest, optimum.gap, largest)
@@ -212,14 +210,13 @@ def _one(limits: Limits, P: Array | None, linear: Array, *rest: Any) -> Any:
         "equality_multipliers": multipliers[program.inequalities :],
         "bound_multipliers": flagged(program.of_bounds(multipliers)),
     }
-    q = jnp.where(attained, program.q, 0)
     if P is None:
+        q = jnp.where(attained, program.q, 0)
         # A norm's derivative at 0 is 0, but that of an invalid problem must come through.
         distance = smooth_norm(x + q)[0] + jnp.where(invalid, x[0], 0)
         point, distance = flagged(x, linear), flagged(distance, jnp.inf)
         return PolyhedronSolution(status=status, point=point, distance=distance, **fields)
-    curved = program._replace(P=finite_or_zero(program.P)).times_P(x)  # pyright: ignore
-    value = dot(x, curved / 2 + q) + penalised + jnp.where(invalid, x[0], 0)
+    value = minimum(program, optimum, unknowns, smoothing is not None)
     status = demoted(status, jnp.isfinite(value))
     point = flagged(x, jnp.where(infeasible, 0, optimum.point))
     value = flagged(value, jnp.where(infeasible, jnp.inf, -jnp.inf).astype(x.dtype))

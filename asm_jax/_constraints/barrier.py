@@ -23,7 +23,7 @@ from asm_jax._arrays import least_of, length, matmul, nonzero, over_square, peak
 from asm_jax._constraints import conditions, sides
 from asm_jax._constraints.correction import Settings, rows_of
 from asm_jax._constraints.dual import Rows
-from asm_jax._constraints.lineality import dependent_columns
+from asm_jax._constraints.model import dependent_columns
 from asm_jax._constraints.program import Program, joined
 from asm_jax._constraints.reduction import Metric, Reduction, for_derivatives
 from asm_jax._control import anywhere, repeat, select

@@ -20,7 +20,8 @@ from asm_jax._method.loop import Limits
 from asm_jax._shapes import Flag, Integer, PerRow, Scalar, Vector
 from asm_jax._status import Status
 
-# A row enters if it is broken by more than this many rounding errors of the data.
+# A row enters if it is broken by more than this many rounding errors of the arithmetic. The data's
+# own rounding excuses a row only if it conflicts with others.
 BROKEN = 2.0
 
 # Powers of eps. An entry is taken for the error of a correction if it is small beside that
@@ -45,7 +46,7 @@ class Given(NamedTuple):
     """What stays the same in all the rounds. The arrays are float64."""
 
     program: Program  # The caller's, on which every test is made.
-    model: Program  # What the rounds solve. See `lineality.py`.
+    model: Program  # What the rounds solve. See `model.py`.
     reduction: Reduction  # Of the model.
     metric: Metric
 
@@ -99,14 +100,14 @@ def corrected(
     if program.A is not None:
         terms = jnp.maximum(terms, program.row_terms(move))
         terms += noise / eps * metric.sizes * metric.norm(move)
-    rounding, start = eps * terms[:m] / lengths, before[:m] * lengths
+    terms, start = terms[:m] / lengths, before[:m] * lengths
     problem = dual.Subproblem(
         rows=rows,
         gradient=gradient,
         excess=excess / lengths,
         start=start,
-        allowed=BROKEN * rounding,
-        excusable=tolerance.ACCEPTED / 2 * rounding,
+        allowed=BROKEN * noise * terms,
+        excusable=tolerance.ACCEPTED / 2 * eps * terms,
         rounding=posed.resolution * given.reduction.magnification(program, reduced),
         noise=BROKEN * noise,
     )

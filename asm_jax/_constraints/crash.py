@@ -16,7 +16,7 @@ from asm_jax._constraints.conditions import FAR, Residual
 from asm_jax._constraints.correction import rows_of, updated
 from asm_jax._constraints.program import Optimum, Program, Start
 from asm_jax._constraints.reduction import Reduced, redundant, sizes_of
-from asm_jax._control import anywhere, repeat, select, when
+from asm_jax._control import anywhere, repeat, select, varying, when
 from asm_jax._linear import tolerance
 from asm_jax._method.loop import Limits
 from asm_jax._search import crash
@@ -98,7 +98,7 @@ def solve(
     weights, sizes = tableau.weights * unit, _multiplier_scale(program, reduced)
     shift = matmul(weights, rows.matrix)
     origin = Start(jnp.zeros_like(move), jnp.zeros_like(program.limits))
-    first = Optimum(*origin, unit, jnp.int32(Status.INACCURATE), crashed.steps)
+    first = Optimum(*origin, unit, unit, jnp.int32(Status.INACCURATE), crashed.steps)
     first = stepped(first, program.q, move - reduced.step(gradient + shift), weights)
     state = _Refined(first, jnp.bool_(True), jnp.int32(0))
     best = repeat(lambda state: anywhere(state.refining), refine, state, (program, reduced)).best
@@ -143,12 +143,21 @@ def _multiplier_scale(program: Program, reduced: Reduced) -> PerRow:
 
 
 def _unresolved(program: Program, reduced: Reduced, excess: Residual, face: RowMask) -> Flag:
-    """Whether a row off the `face` is met only to the rounding error of a distant point.
+    """Whether a row off the `face` is met only to the rounding error of terms that dwarf it.
 
-    The rows may then conflict, which would show nearer the origin.
+    At a distant point the rows may then conflict, which would show nearer the origin. And a row's
+    large entries, such as a big M, may hide that its small ones break it.
     """
     limits, near = jnp.abs(program.limits), conditions.tight(excess, tolerance.eps(excess.terms))
     held = jnp.pad(face, (0, len(limits) - len(face)), constant_values=True)
     held &= ~redundant(program, reduced.factors)
-    lost = near & (limits > 0) & (FAR * limits < excess.terms)
-    return jnp.any(near & ~held & (excess.terms > 0)) & jnp.any(lost)
+    doubtful = near & ~held & (excess.terms > 0)
+    distant = jnp.any(doubtful) & jnp.any(near & (limits > 0) & (FAR * limits < excess.terms))
+    if (G := program.G) is None:
+        return distant
+
+    def or_uneven(distant: Flag) -> Flag:
+        dwarfed = (G != 0) & (FAR * jnp.abs(G) < total(jnp.abs(G))[:, None])
+        return distant | jnp.any(doubtful[: len(G), None] & dwarfed)
+
+    return when(anywhere(jnp.any(doubtful[: len(G)])), or_uneven, varying(distant, G))

@@ -2,17 +2,25 @@
 
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from asm_jax._arrays import finite_or_zero
+from asm_jax._arrays import dot, finite_or_zero
 from asm_jax._constraints import kkt
 from asm_jax._constraints.barrier import Answer, Centre
 from asm_jax._constraints.program import Optimum, Program, joined
 from asm_jax._constraints.run import centre, solve_kkt
 from asm_jax._control import varying
-from asm_jax._derivative import unknown
-from asm_jax._implicit import Linear, carrying, implicit, when_differentiated
+from asm_jax._derivative import nan_if_used, unknown
+from asm_jax._implicit import (
+    Differential,
+    Linear,
+    carrying,
+    implicit,
+    when_differentiated,
+    with_rule,
+)
 from asm_jax._method.loop import Limits
 from asm_jax._shapes import Flag, PerRow, Scalar, Vector
 from asm_jax._status import Status
@@ -20,10 +28,12 @@ from asm_jax._status import Status
 # With whether a derivative exists, and whether it is known. If not, it is 0 or NaN.
 Linearisation = tuple[kkt.System, Flag, Flag]
 
+Unknowns = tuple[Vector, PerRow]  # The point and the multipliers.
+
 
 def differentiable(
     program: Program, optimum: Optimum, smoothing: Scalar | None, limits: Limits
-) -> tuple[Vector, PerRow]:
+) -> Unknowns:
     """The point and the multipliers, as functions of `program`. They are 0 if it has no answer."""
     program, optimum = varying((program, optimum), (program, optimum))
     optimum = lax.stop_gradient(optimum)
@@ -40,6 +50,29 @@ def differentiable(
     data, inverse = (system, optimum.invalid | optimum.attained, known), partial(_inverse, limits)
     unknowns = implicit(joined(x, multipliers), side, data, _apply, inverse, _linearised)
     return kkt.parts(program, unknowns if smoothing is None else carrying(exact, unknowns))
+
+
+def minimum(program: Program, optimum: Optimum, unknowns: Unknowns, smoothed: bool) -> Scalar:
+    """The value. By the envelope theorem its derivative is the Lagrangian's, and needs no solve."""
+    value = lax.stop_gradient(jnp.where(optimum.attained, optimum.value, 0))
+    if smoothed:  # The point then moves along the central path, which is not optimal.
+        objective = jax.tree.map(finite_or_zero, program).objective(*unknowns)
+        return carrying(value, objective + jnp.where(optimum.invalid, unknowns[0][0], 0))
+    return with_rule(value, (program, unknowns, optimum.invalid), _by_envelope)
+
+
+def _by_envelope(
+    value: Scalar, data: tuple[Program, Unknowns, Flag], along: Differential
+) -> tuple[Scalar, Scalar]:
+    _, (x, multipliers), invalid = data
+
+    def lagrangian(moved: tuple[Program, Unknowns, Flag]) -> Scalar:
+        program = jax.tree.map(finite_or_zero, moved[0])
+        excess = program.rows(x) - program.slack(multipliers) - program.limits
+        return program.objective(x, multipliers) + dot(multipliers, excess)
+
+    tangent = nan_if_used(invalid, varying(along(lagrangian), value))
+    return with_rule(value, data, _by_envelope), tangent
 
 
 def _centred(limits: Limits, wanted: bool, answer: Answer) -> Centre:

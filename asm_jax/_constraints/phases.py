@@ -16,10 +16,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from asm_jax._arrays import finite_or_zero, hashed, matmul, nonzero, peak
-from asm_jax._constraints import conditions
+from asm_jax._arrays import finite_or_zero, hashed, nonzero, peak
+from asm_jax._constraints import conditions, model
 from asm_jax._constraints.conditions import FAR, Residual
-from asm_jax._constraints.correction import LEFT_OVER, Corrected, Given, Posed, Settings
+from asm_jax._constraints.correction import TINY, Corrected, Given, Posed, Settings
 from asm_jax._constraints.program import Optimum, Start, joined
 from asm_jax._constraints.reduction import along, redundant
 from asm_jax._control import select
@@ -42,10 +42,6 @@ LEANING = 0.6
 # rounds that doubles in each, or a point that tends to the origin would never seem to get nearer.
 STRIDE = 1000
 PATIENCE = 6
-
-# A step from an answer that has passed is refused if it is this many times as long as the point.
-# It can only be following a direction that is flat but for the rounding of the data.
-ASTRAY = 4
 
 
 class Phase(enum.IntEnum):
@@ -125,17 +121,22 @@ def read_feasibility(
 
 
 def pose_ray(given: Given, state: Progress, gradient: Residual, resolution: Scalar) -> Posed:
-    """The first round seeks a ray. Later ones have no gradient, and bring it within the rows."""
+    """The first round seeks a ray. Later ones have no gradient, and bring it within the rows.
+
+    Shrinking the curved directions magnifies the rounding error of a row that lies along them.
+    """
     program, flat, seeking = given.program, given.reduction.factors.flat, state.refinements == 0
+    eps = jnp.full_like(resolution, tolerance.eps(resolution))
+    leaning = jnp.where(jnp.any(given.metric.curvatures > 0), eps**LEANING, 1)
     return Posed(
         limits=jnp.where(program.limits < jnp.inf, 0, program.limits),
         inverse_penalty=program.hardened().inverse_penalty,
         point=state.ray,
         multipliers=jnp.where(seeking, state.multipliers, 0),
         gradient=gradient.significant,
-        stretch=jnp.where(flat, jnp.ones_like(state.ray), tolerance.eps(state.ray) ** LEANING),
+        stretch=jnp.where(flat, 1, eps**LEANING),
         pulled=flat & seeking,
-        resolution=resolution,
+        resolution=jnp.maximum(resolution, eps / leaning),
     )
 
 
@@ -144,7 +145,7 @@ def read_ray(
 ) -> Progress:
     """If a linear program has no ray, the multipliers cancel q, and so are a good start."""
     ray = new.point / nonzero(given.metric.norm(new.point))
-    centre = _free_minimum(given, state.point)
+    centre = model.free_minimum(given, state.point)
     descends = new.moved & conditions.descends(given.program, ray, centre, settings.eps)
     unbounded = descends & broken.within(tolerance.ACCEPTED * settings.eps)
     again = descends & (state.refinements < REFINING)
@@ -170,15 +171,15 @@ def pose_optimality(given: Given, state: Progress, gradient: Residual, resolutio
     counted = (values != 0) | jnp.all(values == 0)
     noise = tolerance.NEGLIGIBLE * eps * peak(jnp.where(counted, gradient.terms, 0) * metric.units)
     stride = STRIDE * jnp.exp2(jnp.maximum(state.rounds - PATIENCE, 0).astype(slope.dtype))
-    rho = jnp.maximum(slope / stride, noise) / state.size
-    rho = nonzero(jnp.maximum(rho, eps**LEFT_OVER * peak(metric.curvatures)))
+    rho = nonzero(jnp.maximum(slope / stride, noise) / state.size)
+    curvatures = jnp.where(reduction.factors.flat, 0, metric.curvatures)
     return Posed(
         limits=program.limits,
         inverse_penalty=program.inverse_penalty,
         point=state.point,
         multipliers=state.multipliers,
         gradient=values,
-        stretch=lax.rsqrt(jnp.maximum(metric.curvatures, rho)),
+        stretch=lax.rsqrt(jnp.maximum(curvatures, rho)),
         pulled=jnp.ones(len(values), bool),
         resolution=jnp.full_like(rho, eps),
     )
@@ -191,25 +192,25 @@ def read_optimality(
 
     Large multipliers that cancel give the test large terms, though the data may be exact.
     """
-    x, multipliers, norm = new.point, new.multipliers, given.metric.norm
+    x, multipliers = new.point, _without_noise(given, new.point, new.multipliers)
     taken = (new.status != Status.INFEASIBLE.value) & jnp.isfinite(peak(joined(x, multipliers)))
     gradient = conditions.gradient(given.program, x, multipliers)
     passed = conditions.is_optimal(gradient, broken, settings.allowed)
     noise = max(SETTLED * tolerance.eps(x), settings.limits.rtol)
-    settled = passed & conditions.gradient(given.model, x, multipliers).within(noise)
+    settled = passed & model.gradient(given, x, multipliers, settings.eps).within(noise)
 
     earlier = state.answer.status == Status.SUCCESS.value
-    astray = earlier & (norm(x - state.point) > ASTRAY * norm(state.point))
-    ended = taken & settled | astray | (state.refinements >= REFINING)
+    ended = taken & settled | (state.refinements >= REFINING)
     status = jnp.where(passed, Status.SUCCESS.value, state.answer.status)
-    answer = Optimum(x, multipliers, conditions.gap(gradient, broken), status, state.answer.steps)
+    gap, size = conditions.gap(gradient, broken), given.metric.norm(x)
+    answer = state.answer._replace(point=x, multipliers=multipliers, gap=gap, status=status)
     return state._replace(
         phase=jnp.where(ended, Phase.DONE.value, state.phase),
         refinements=state.refinements + earlier.astype(jnp.int32),
         point=jnp.where(taken, x, state.point),
         multipliers=jnp.where(taken, multipliers, state.multipliers),
-        size=jnp.where(taken, jnp.maximum(norm(x), state.size / STRIDE), state.size),
-        answer=select(taken & (~earlier | passed & ~astray), answer, state.answer),
+        size=jnp.where(taken, jnp.maximum(size, state.size / STRIDE), state.size),
+        answer=select(taken & (~earlier | passed), answer, state.answer),
     )
 
 
@@ -217,19 +218,22 @@ POSES = pose_feasibility, pose_ray, pose_optimality
 READERS = read_feasibility, read_ray, read_optimality
 
 
+def _without_noise(given: Given, x: Vector, multipliers: PerRow) -> PerRow:
+    """The multipliers, less those that are rounding error if the others balance the gradient.
+
+    At a degenerate vertex, they leave entries of the gradient with no other terms to excuse them.
+    """
+    forces, eps = jnp.abs(multipliers) * given.metric.sizes, tolerance.eps(x)
+    cleared = jnp.where((forces > eps**TINY * peak(forces)) | given.program.soft, multipliers, 0)
+    balanced = conditions.gradient(given.program, x, cleared).within(SETTLED * eps)
+    return jnp.where(balanced, cleared, multipliers)
+
+
 def _may_have_ray(given: Given) -> Flag:
     program, any_flat = given.program, jnp.any(given.reduction.factors.flat)
     if not program.bounded:
         return any_flat
     return any_flat & jnp.any(jnp.maximum(*program.at_bounds(program.limits)) == jnp.inf)
-
-
-def _free_minimum(given: Given, x: Vector) -> Vector:
-    """Along the curved directions. The rounding error of a ray's slope is judged there."""
-    program, factors = given.program, given.reduction.factors
-    slopes = along(factors, program.times_P(x) + program.q)
-    y = jnp.where(factors.flat, 0, slopes / nonzero(factors.curvatures))
-    return x - (y if factors.directions is None else matmul(y, factors.directions))
 
 
 def _size(given: Given, x: Vector) -> Scalar:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from asm_jax._arrays import finite_or_zero, matmul, positions
+from asm_jax._arrays import dot, finite_or_zero, matmul, positions
 from asm_jax._shapes import Flag, Integer, PerRow, RowMask, Scalar, Vector
 from asm_jax._status import Status
 
@@ -52,6 +52,12 @@ class Program(NamedTuple):
 
     def times_P(self, x: Vector) -> Vector:
         return x if self.P is None else matmul(self.P, x)
+
+    def objective(self, x: Vector, multipliers: PerRow) -> Scalar:
+        """With the penalties of soft rows."""
+        return dot(x, self.times_P(x) / 2 + self.q) + dot(
+            self.slack(multipliers) * multipliers, 0.5
+        )
 
     def rows(self, x: Vector) -> PerRow:
         return self._stacked(x, -x)
@@ -121,6 +127,7 @@ class Optimum(NamedTuple):
 
     point: Vector
     multipliers: PerRow
+    value: Scalar  # Of the objective. Its terms may cancel, so it is summed in float64.
     gap: Scalar
     status: Integer
     steps: Integer

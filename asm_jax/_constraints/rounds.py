@@ -11,10 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from asm_jax._constraints import conditions, conflict, phases
+from asm_jax._constraints import conditions, conflict, model, phases
 from asm_jax._constraints.conflict import Conflict
 from asm_jax._constraints.correction import Corrected, Given, Leeway, Posed, Settings, corrected
-from asm_jax._constraints.lineality import straightened
 from asm_jax._constraints.phases import Phase, Progress
 from asm_jax._constraints.program import Optimum, Program, Start
 from asm_jax._constraints.reduction import Metric, Reduction
@@ -71,15 +70,17 @@ def _begin(settings: Settings, arrays: tuple[Task, Reduction, Metric]) -> tuple[
     stands = (status == Status.NONFINITE.value) | reduction.factors.convex
     status = jnp.where(stands, status, Status.NOT_DEFINITE.value)
     status = jnp.where(status == Status.SUCCESS.value, Status.INACCURATE.value, status)
-    given = Given(program, *straightened(program, reduction, metric, settings.eps), metric)
+    given = Given(program, *model.straightened(program, reduction, metric, settings.eps), metric)
     origin, none = jnp.zeros_like(program.q), jnp.zeros_like(program.limits)
-    progress = phases.started(given, start, Optimum(origin, none, origin[0], status, steps))
+    progress = phases.started(
+        given, start, Optimum(origin, none, origin[0], origin[0], status, steps)
+    )
     return given, _State(progress, Leeway(none, none, origin[0] + settings.eps))
 
 
 def _pose(settings: Settings, arrays: tuple[Given, _State]) -> Posed:
     given, (progress, leeway) = arrays
-    gradient = conditions.gradient(given.model, progress.point, progress.multipliers)
+    gradient = model.gradient(given, progress.point, progress.multipliers, settings.eps)
     options = [pose(given, progress, gradient, leeway.resolution) for pose in phases.POSES]
     return _chosen(progress.phase, options)
 

@@ -53,7 +53,7 @@ class _Prepared(NamedTuple):
 
 def search(task: Task, limits: Limits) -> Optimum:
     program, _, status, steps = task
-    like = Optimum(program.q, program.limits, program.q[0], status, steps)
+    like = Optimum(program.q, program.limits, program.q[0], program.q[0], status, steps)
     return dispatch(partial(_run_programs, limits), task, like, limits.batch_size, x64=True)
 
 
@@ -116,6 +116,7 @@ def _crashed(limits: Limits, layout: Layout, prepared: _Prepared) -> Attempt:
     optimum = crash.solve(program, whitened, start, gram, limits, layout)
     sound = (status == Status.SUCCESS.value) & whitened.factors.convex
     status = demoted(optimum.status, sound)
+    optimum = narrowed(_with_value(*widened((program, optimum))), program.q.dtype)
     return Attempt(optimum._replace(status=status), status == Status.SUCCESS.value)
 
 
@@ -126,9 +127,17 @@ def _by_rounds(how: Pass, limits: Limits, failure: tuple[Task, Optimum | None]) 
         task = task._replace(start=Start(failed.point, failed.multipliers), steps=failed.steps)
     settings = _settings(how, limits, failure[0].program)
     analysed = _analysed(how, task.program, settings.eps)
-    found = narrowed(rounds.solve(task, *analysed, settings, partial(Stage, how)), dtype)
+    found = rounds.solve(task, *analysed, settings, partial(Stage, how))
+    found = narrowed(_with_value(task.program, found), dtype)
     representable = jnp.isfinite(peak(joined(found.point, found.multipliers)))
     return found._replace(status=demoted(found.status, representable))
+
+
+def _with_value(program: Program, optimum: Optimum) -> Optimum:
+    """A projection reports its distance instead."""
+    if program.P is None:
+        return optimum
+    return optimum._replace(value=program.objective(optimum.point, optimum.multipliers))
 
 
 def _run_derivatives(solve: Callable[..., T], limits: Limits, batch: Batch, machine: Machine) -> T:

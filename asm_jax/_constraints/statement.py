@@ -59,12 +59,13 @@ def masked(program: Program) -> tuple[Program, Array]:
 def screened(program: Program, status: Array, eps: float) -> tuple[Program, Array]:
     """Find any row of G that is not finite, and drop the zero rows that are met to rounding error.
 
-    Those have an `h` that is below 0 by less than the rounding error of any other row.
+    Those have an `h` that is below 0 by less than the rounding error of 1, and of each other row's
+    length. So nothing large can excuse them.
     """
     if program.G is None:
         return program, status
     sizes, h = length(program.G), program.limits[: program.rows_of_G]
-    least = finite_or_zero(least_of(sizes + jnp.abs(h), (sizes > 0) & (h < jnp.inf)))
+    least = jnp.minimum(finite_or_zero(least_of(sizes, (sizes > 0) & (h < jnp.inf))), 1)
     met = (sizes == 0) & (h < 0) & (-h <= tolerance.ACCEPTED * eps * least)
     limits = joined(jnp.where(met, jnp.inf, h), program.limits[len(h) :])
     status = jnp.where(jnp.all(jnp.isfinite(sizes)), status, Status.NONFINITE.value)

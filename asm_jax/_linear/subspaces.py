@@ -97,7 +97,9 @@ def conjugate(P: Array, basis: Array | None, eps: float) -> Conjugate:
         semidefinite &= curvature + uncertainty >= take(least, pivot)
 
         # By Cauchy and Schwarz, a product with a flat direction demands curvature of the other.
-        products = image if basis is None else matmul(basis, image)
+        # That other is what a row of the basis has left beside the curved directions so far.
+        left = image - matmul(matmul(directions, image), duals)
+        products = left if basis is None else matmul(basis, left)
         demanded = products * (products / jnp.maximum(uncertainty, jnp.finfo(P.dtype).tiny))
         least = jnp.where(curved, least, jnp.maximum(least, demanded))
         reciprocal = jnp.where(curved, 1 / nonzero(curvature), 0)

@@ -4,12 +4,14 @@ Each is drawn with integer or with real data, and judged by HiGHS or DAQP on the
 before it was rounded to the dtype.
 """
 
+from functools import partial
+
 import jax
 import numpy as np
 import scipy.linalg
 
 import asm_jax
-from tests.stress import applications
+from tests.stress import applications, flat
 from tests.stress.trial import Verdict
 
 INF = np.inf
@@ -162,7 +164,7 @@ def l1_filter(draws, n):
 
 
 FAMILIES = transport, planning, power_flow, l1_regression, quantile_regression, lasso, primal_svm
-FAMILIES = {x.__name__: x for x in (*FAMILIES, cvar, markov, game, l1_filter)}
+FAMILIES = {x.__name__: x for x in (*FAMILIES, cvar, markov, game, l1_filter)} | flat.FAMILIES
 
 
 def padded(data, n, m, p):
@@ -185,9 +187,10 @@ def run(family, n, count, dtype, seed=0, batch_size=None, padding=None):
     solver = asm_jax.Solver(batch_size=batch_size)
     solutions = jax.device_get(asm_jax.solve_qp(**batch, solver=solver))
     verdicts = []
+    judge = flat.judge if family in flat.FAMILIES else partial(applications.judge, least=LEAST)
     for i, data in enumerate(problems):
         solution = jax.tree.map(lambda x, i=i: x[i], solutions)
-        outcome, detail = applications.judge(data, solution, dtype, LEAST)
+        outcome, detail = judge(data, solution, dtype)
         case = (data, solution) if outcome == "wrong" else None
         verdicts.append(Verdict(f"{family} #{i}", outcome, detail, case))
     return verdicts

@@ -185,14 +185,9 @@ def direction_of(rng, data):
 
 
 class Case:
-    def __init__(self, data, dtype, units=1):
+    def __init__(self, data, dtype):
         self.data = {name: x.astype(float) for name, x in data.items()}
         self.eps, self.tolerance = float(np.finfo(dtype).eps), TOLERANCE[dtype]
-        # The manual has a zero row met if its h is below 0 by the rounding of every other row.
-        h, lengths = self.data["h"], norm(self.data["G"] * units)
-        least = np.min((lengths + np.abs(h))[lengths > 0], initial=np.inf)
-        excused = (lengths == 0) & (h < 0) & (-h <= ROUNDINGS * self.eps * least) & (least < np.inf)
-        self.data["h"] = np.where(excused, np.inf, h)
         self.truth = optimum(self.data)
         P, q, rows, sides, _ = inequalities(self.data)
         # How far the objective acts, up to the size of the drawn sets.
@@ -415,7 +410,7 @@ def run(function, style, shape, each, dtype, seed=0, batch_size=None):
     verdicts = []
     for i, (kind, data) in enumerate(zip(drawn, problems, strict=True)):
         solution, gradient = jax.tree.unflatten(structure, [x[i] for x in leaves])
-        case = Case(data, dtype, units[i])
+        case = Case(data, dtype)
         found = {"": case.judge(solution)}
         if i % trial.SLOPE_EVERY == 0 and found[""][0] in ("right", "sensitive"):
             found["slope "] = case.judge_slope(gradient)

@@ -1,8 +1,14 @@
-"""Free directions: flat ones that meet no row, such as a common shift of a power flow's angles.
+"""What the rounds solve in place of float32 data: a model in which flat directions are truly flat.
 
-Rounding tilts the rows, so that such a direction v has Cv ≠ 0. Finer arithmetic would follow that
-tilt, to a point so distant that every row's terms excuse anything. So the rounds solve a model in
-which Cv = 0 exactly. Each entry of its rows differs from the caller's by a few rounding errors.
+Rounding gives a flat direction v a little curvature and slope. If v should meet no row, as a common
+shift of a power flow's angles does not, it also tilts the rows. Finer arithmetic would follow those
+errors, to a point so distant that its terms excuse anything. So in the model
+
+- Cv = 0 exactly, if it is so to rounding error;
+- the objective's slope along v is the same everywhere, and 0 if it is so to rounding error.
+
+Each entry of the model's rows and gradient differs from the caller's by less than the test allows.
+Float64 data has no error that its own arithmetic could follow, and is its own model.
 """
 
 from typing import NamedTuple
@@ -12,12 +18,13 @@ from jax import Array
 
 from asm_jax._arrays import argmax, length, matmul, nonzero, outer, peak, positions, take
 from asm_jax._constraints import conditions, sides
-from asm_jax._constraints.correction import TINY
+from asm_jax._constraints.correction import TINY, Given
 from asm_jax._constraints.program import Program
-from asm_jax._constraints.reduction import Metric, Reduction
+from asm_jax._constraints.reduction import Metric, Reduction, along
 from asm_jax._control import anywhere, repeat, select
 from asm_jax._linear import tolerance
 from asm_jax._linear.qr import Factor, spanning
+from asm_jax._shapes import PerRow, Vector
 
 # A direction is free if no row rises along it by more than this many rounding errors of its terms.
 TILT = 16.0
@@ -42,7 +49,7 @@ def dependent_columns(columns: Array, among: Array, noise: float) -> tuple[Facto
 def straightened(
     program: Program, reduction: Reduction, metric: Metric, eps: float
 ) -> tuple[Program, Reduction]:
-    """The model and its reduction. Float64 data has no tilt that its arithmetic could follow."""
+    """The program with the model's rows, and its reduction."""
     factors, m = reduction.factors, len(reduction.products)
     if program.P is None or factors.directions is None or eps == tolerance.eps(program.q):
         return program, reduction
@@ -81,6 +88,38 @@ def straightened(
         lambda x: anywhere(jnp.any(x.waiting)), straighten, first
     )
     return model, Reduction(factors._replace(directions=directions), products, reduction.heights)
+
+
+def gradient(given: Given, x: Vector, multipliers: PerRow, eps: float) -> conditions.Residual:
+    """Of the model's Lagrangian. Its slopes along the flat directions are those near the origin."""
+    found = conditions.gradient(given.model, x, multipliers)
+    program, factors = given.program, given.reduction.factors
+    if program.P is None or eps == tolerance.eps(x):
+        return found
+
+    def flat_part(centre: Vector) -> Vector:
+        """Of the objective's gradient at a free minimum, less what the equalities can cancel."""
+        values = program.times_P(centre) + program.q
+        if program.A is None or factors.inverse is None:
+            return values
+        return values - matmul(matmul(factors.inverse, values), program.A)
+
+    def rounding(x: Vector) -> Vector:
+        return tolerance.ACCEPTED / 2 * eps * program.absolute().times_P(jnp.abs(x))
+
+    b = program.limits[program.inequalities :]
+    centre = free_minimum(given, 0 * x if factors.inverse is None else matmul(b, factors.inverse))
+    true = jnp.where(jnp.abs(flat_part(centre)) <= rounding(centre), 0, flat_part(centre))
+    error = jnp.clip(flat_part(free_minimum(given, x)) - true, -rounding(x), rounding(x))
+    return found._replace(values=found.values - jnp.where(jnp.any(factors.flat), error, 0))
+
+
+def free_minimum(given: Given, x: Vector) -> Vector:
+    """From `x` along the curved directions, with no inequality."""
+    program, factors = given.program, given.reduction.factors
+    slopes = along(factors, program.times_P(x) + program.q)
+    y = jnp.where(factors.flat, 0, slopes / nonzero(factors.curvatures))
+    return x - (y if factors.directions is None else matmul(y, factors.directions))
 
 
 def _levelled(rows: Array | None, tilts: Array, v: Array) -> Array | None:
