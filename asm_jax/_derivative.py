@@ -10,8 +10,9 @@ may be larger than the final basis, and is sought only for a derivative (`_metho
 Lengths are measured in the answer's `unit`, so that their squares neither overflow nor vanish.
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, cast
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,14 +22,17 @@ from jaxtyping import PyTree
 
 from asm_jax._arrays import finite_or_zero, matmul, nonzero, over_square
 from asm_jax._control import compiled, varying
-from asm_jax._implicit import Linear, carrying, implicit, linear_solve
+from asm_jax._implicit import Differential, Linear, carrying, implicit, linear_solve, with_rule
 from asm_jax._linear.scalars import length, peak
 from asm_jax._method.loop import Limits
 from asm_jax._method.system import positive_on
 from asm_jax._method.ties import face_without_ties
 from asm_jax._problem import Answer, Face, Problem, System, Ties
 from asm_jax._search.run import solve_system, ties_of
+from asm_jax._shapes import Flag, Scalar
 from asm_jax._status import Status
+
+D = TypeVar("D")
 
 Pair = tuple[Array, Array]  # One value for each vertex, and one for each coordinate.
 
@@ -178,6 +182,23 @@ def unknown(failed: Array, cotangent: Array) -> Array:
 def nan_if_used(failed: Array, tangent: Array) -> Array:
     """`tangent` plus `unknown`. Only as a linear solve can JAX transpose that."""
     return linear_solve(lambda x: x, lambda x: x + unknown(failed, x), tangent)
+
+
+def by_envelope(
+    value: Scalar, data: D, objective: Callable[[D], Callable[[D], Scalar]], failed: Flag
+) -> Scalar:
+    """A minimum `value`. Its derivative holds the minimiser still, and so needs no solve.
+
+    `objective(data)` holds the minimiser of `data`, and is a function of the data as they move. It
+    may not close over a tracer. Second derivatives do see the minimiser move.
+    """
+
+    def rule(value: Scalar, given: tuple[D, Flag], along: Differential) -> tuple[Scalar, Scalar]:
+        held = objective(given[0])
+        tangent = varying(along(lambda moved: held(moved[0])), (value, given[1]))
+        return by_envelope(value, given[0], objective, given[1]), nan_if_used(given[1], tangent)
+
+    return with_rule(value, (data, varying(failed, value)), rule)
 
 
 def smooth_norm(residual: Array) -> Pair:

@@ -89,10 +89,8 @@ def _root(
     sizes, radius = length(points), nonzero(c * length(mean))
 
     def narrow(search: _Search) -> _Search:
-        index, proposing = (
-            search.tries,
-            (search.proposed > search.low) & (search.proposed < search.high),
-        )
+        index = search.tries
+        proposing = (search.proposed > search.low) & (search.proposed < search.high)
         middle = jnp.where(proposing, search.proposed, jnp.sqrt(search.low) * jnp.sqrt(search.high))
         s = jnp.where(index == 0, 0, middle)
         solution = nearest(Problem(points, -s * mean), solver)
@@ -100,7 +98,7 @@ def _root(
         size, rounding = length(solution.point), limits.eps * matmul(solution.weights, sizes)
         stationary = jnp.where(index == 0, size <= VANISHED * rounding, search.stationary)
         # Around the origin ‖p(s)‖/s is level, and of two s that tie the larger is more accurate.
-        small = size + jnp.where(stationary, NOISE * rounding, 0) > radius * s
+        below_root = size + jnp.where(stationary, NOISE * rounding, 0) > radius * s
         # On a face, p(s) is the origin's foot, less s times the part of ḡ along the face.
         both = jnp.stack([solution.point / middle, mean])
         foot, off = length(across := _across(points, solution.weights > 0, both))
@@ -108,9 +106,10 @@ def _root(
         # That fails if rounding error has given a flat face one more dimension.
         implied = jnp.sqrt(jnp.abs(excess + c * c)) * length(mean) * s
         sound = jnp.abs(implied - size) <= VANISHED * rounding + tolerance.half_digits(size) * size
-        small = jnp.where((c >= WIDE) & sound & ~stationary, excess > 0, small)
-        low = jnp.where(small & (index > 0), s, search.low)
-        high = jnp.where(small | (index == 0), search.high, s)
+        face_decides = (c >= WIDE) & sound & ~stationary
+        below_root = jnp.where(face_decides, excess > 0, below_root)
+        low = jnp.where(below_root & (index > 0), s, search.low)
+        high = jnp.where(below_root | (index == 0), search.high, s)
 
         # ‖p(s)‖²/s² is the sum of those two parts' squares, of which only the foot's falls with s.
         total_square, along = length(mean) ** 2, length(mean - across[1])
@@ -120,14 +119,14 @@ def _root(
             (radius - along) * (radius + along),
         )
         trusted = (sound | (index == 0)) & ~stationary
-        proposed = jnp.where(
-            trusted & (slack > 0) & (index < PROPOSALS),
-            middle * foot / jnp.sqrt(nonzero(jnp.abs(slack))),
-            0,
-        )
-        same = jnp.all((solution.weights > 0) == (search.last.weights > 0))
-        exact = proposing & same & trusted & (jnp.abs(proposed - s) <= SETTLED * limits.eps * s)
-        running = ~exact & ~(stationary & within) & (index < limits.nmant + 10 + PROPOSALS)
+        face_has_root = trusted & (slack > 0) & (index < PROPOSALS)
+        proposed = jnp.where(face_has_root, middle * foot / jnp.sqrt(nonzero(jnp.abs(slack))), 0)
+
+        same_face = proposing & jnp.all((solution.weights > 0) == (search.last.weights > 0))
+        same_root = trusted & (jnp.abs(proposed - s) <= SETTLED * limits.eps * s)
+        found, rootless = same_face & same_root, stationary & within
+        # Bisection takes a try for each digit, and about ten for the exponent.
+        running = ~(found | rootless) & (index < limits.nmant + 10 + PROPOSALS)
         step = solution.weights * (lengths / middle)
         status = jnp.maximum(search.status, solution.status)
         after = _Search(index, running, proposed, low, high, stationary, step, solution, status)

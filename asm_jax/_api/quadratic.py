@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -15,9 +16,8 @@ from asm_jax._api.placement import solve_each
 from asm_jax._api.results import QPSolution, flagged, reported_gap
 from asm_jax._api.solver import DEFAULT, Solver, limits_of
 from asm_jax._arrays import finite_or_zero, matmul, nonzero
-from asm_jax._control import compiled, varying
-from asm_jax._derivative import differentiable, nan_if_used
-from asm_jax._implicit import Differential, with_rule
+from asm_jax._control import compiled
+from asm_jax._derivative import by_envelope, differentiable
 from asm_jax._linear import tolerance
 from asm_jax._linear.cholesky import cholesky
 from asm_jax._masking import shown
@@ -123,7 +123,11 @@ def _one(
         # Beside another problem's rows, which may be larger or indefinite, these must fit too.
         diagonal = jnp.diagonal(fixed[0])
         off = (misfit > rounding * jnp.maximum(diagonal[:, None], diagonal[None])).astype(own.dtype)
-        fits = fits & jnp.all(kept == rows_used) | (matmul(flags, matmul(off, flags)) == 0)
+        own_rows_fit, has_every_row = (
+            matmul(flags, matmul(off, flags)) == 0,
+            jnp.all(kept == rows_used),
+        )
+        fits = own_rows_fit | has_every_row & fits
         factored = Factored(fixed[0], fits, kept, jnp.asarray(rounding, own.dtype))
     problem = Problem(rows, mask=affordable, cost=unit_cost, factored=factored)
     if linear is None:
@@ -131,17 +135,19 @@ def _one(
     answer = search(problem, warm_start, limits)
 
     uncertainty = jnp.where(fits, matmul(misfit, answer.weights), rounding * (own / scale))
-    passed = _optimal(*fixed, uncertainty, problem, answer.weights, limits)
-    passed &= fits | (factored.fits is not None)  # The search has then checked its own factor.
-    passed &= (own == 0) | (own / scale >= float(jnp.finfo(own.dtype).tiny) / tolerance.eps(own))
-    status = demoted(answer.status, passed)
+    optimal = _optimal(*fixed, uncertainty, problem, answer.weights, limits)
+    refitted = factored.fits is not None  # The search then checks a factor of the problem's own.
+    underflows = (own > 0) & (own / scale < float(jnp.finfo(own.dtype).tiny) / tolerance.eps(own))
+    status = demoted(answer.status, optimal & (fits | refitted) & ~underflows)
     status = jnp.where(finite, status, Status.NONFINITE.value)
 
     answer, curvature = answer._replace(status=status), unit_gram - lax.stop_gradient(unit_gram)
     weights = differentiable(problem, answer, limits, solver.autodiff, curvature).weights
     gradient = matmul(gram, weights) + cost
     gap = matmul(weights, gradient) - jnp.min(jnp.where(affordable, gradient, jnp.inf))
-    value = _value(_Minimum(gram, cost, weights, status)) + least
+    minimum = _Minimum(gram, cost, weights)
+    value = lax.stop_gradient(minimum.held()(minimum))
+    value = by_envelope(value, minimum, _Minimum.held, status == Status.NONFINITE.value) + least
     return QPSolution(
         status=demoted(status, jnp.isfinite(value)),
         steps=answer.steps,
@@ -155,25 +161,10 @@ class _Minimum(NamedTuple):
     gram: Array
     cost: Array
     weights: Array
-    status: Array
 
-    def objective(self, weights: Array) -> Array:
-        return matmul(weights, matmul(self.gram, weights) / 2 + self.cost)
-
-
-def _value(minimum: _Minimum) -> Array:
-    """By the envelope theorem, its derivative holds the weights still.
-
-    Their own motion would add only rounding error, which a thin face magnifies.
-    """
-
-    def rule(known: Array, minimum: _Minimum, along: Differential) -> tuple[Array, Array]:
-        tangent = along(lambda moved: moved.objective(minimum.weights))
-        failed = varying(minimum.status == Status.NONFINITE.value, minimum)
-        return _value(minimum), nan_if_used(failed, varying(tangent, minimum))
-
-    fixed = lax.stop_gradient(minimum)
-    return with_rule(fixed.objective(fixed.weights), minimum, rule)
+    def held(self) -> Callable[[_Minimum], Array]:
+        """The objective at these weights. Their motion would add only rounding error."""
+        return lambda x: matmul(self.weights, matmul(x.gram, self.weights) / 2 + x.cost)
 
 
 def _optimal(

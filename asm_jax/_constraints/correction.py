@@ -163,6 +163,7 @@ def updated(vector: Array, change: Array, scale: Array) -> Array:
     """
     found, eps = vector + change, tolerance.eps(vector)
     sizes, step = jnp.abs(found * scale), peak(change * scale)
-    size, small = jnp.max(sizes), eps**SMALL * step
-    noise = jnp.where(size < small, small, jnp.minimum(small, eps**TINY * (step + size)))
-    return jnp.where(sizes < noise, 0, found)
+    small_beside_change = sizes < eps**SMALL * step
+    tiny_beside_vector = sizes < eps**TINY * (step + jnp.max(sizes))
+    cancelled = jnp.max(sizes) < eps**SMALL * step  # Then the whole vector is such an error.
+    return jnp.where(small_beside_change & (tiny_beside_vector | cancelled), 0, found)

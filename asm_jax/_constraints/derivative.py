@@ -1,5 +1,6 @@
 """A program's answer as a function of its data, exactly or through a logarithmic barrier."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -12,14 +13,12 @@ from asm_jax._constraints.barrier import Answer, Centre
 from asm_jax._constraints.program import Optimum, Program, joined
 from asm_jax._constraints.run import centre, solve_kkt
 from asm_jax._control import varying
-from asm_jax._derivative import nan_if_used, unknown
+from asm_jax._derivative import by_envelope, unknown
 from asm_jax._implicit import (
-    Differential,
     Linear,
     carrying,
     implicit,
     when_differentiated,
-    with_rule,
 )
 from asm_jax._method.loop import Limits
 from asm_jax._shapes import Flag, PerRow, Scalar, Vector
@@ -53,26 +52,23 @@ def differentiable(
 
 
 def minimum(program: Program, optimum: Optimum, unknowns: Unknowns, smoothed: bool) -> Scalar:
-    """The value. By the envelope theorem its derivative is the Lagrangian's, and needs no solve."""
+    """The value. Its exact derivative is the Lagrangian's."""
     value = lax.stop_gradient(jnp.where(optimum.attained, optimum.value, 0))
     if smoothed:  # The point then moves along the central path, which is not optimal.
         objective = jax.tree.map(finite_or_zero, program).objective(*unknowns)
         return carrying(value, objective + jnp.where(optimum.invalid, unknowns[0][0], 0))
-    return with_rule(value, (program, unknowns, optimum.invalid), _by_envelope)
+    return by_envelope(value, (program, unknowns), _lagrangian, optimum.invalid)
 
 
-def _by_envelope(
-    value: Scalar, data: tuple[Program, Unknowns, Flag], along: Differential
-) -> tuple[Scalar, Scalar]:
-    _, (x, multipliers), invalid = data
+def _lagrangian(solved: tuple[Program, Unknowns]) -> Callable[[tuple[Program, Unknowns]], Scalar]:
+    x, multipliers = solved[1]
 
-    def lagrangian(moved: tuple[Program, Unknowns, Flag]) -> Scalar:
+    def held(moved: tuple[Program, Unknowns]) -> Scalar:
         program = jax.tree.map(finite_or_zero, moved[0])
         excess = program.rows(x) - program.slack(multipliers) - program.limits
         return program.objective(x, multipliers) + dot(multipliers, excess)
 
-    tangent = nan_if_used(invalid, varying(along(lagrangian), value))
-    return with_rule(value, data, _by_envelope), tangent
+    return held
 
 
 def _centred(limits: Limits, wanted: bool, answer: Answer) -> Centre:

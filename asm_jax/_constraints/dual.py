@@ -123,13 +123,58 @@ def solve(problem: Subproblem, factor: Factor, max_steps: Array | int, wanted: F
     return Answer(last.y, change, last.factor, last.steps, last.status)
 
 
+class _Choice(NamedTuple):
+    """What a step is to do. A problem that has finished does neither."""
+
+    newton: Flag
+    entering: Flag
+    label: Integer  # The entering row's,
+    slot: Integer  # and its place in the factor.
+    pending: Flag  # Whether it began to enter in an earlier step.
+    excess: PerRow  # At the present y.
+    noise: Scalar  # The rounding error of a row's product with y.
+
+
+class _Direction(NamedTuple):
+    """Along it y falls by `left`, and the weights grow by `shares`."""
+
+    factor: Factor  # With the entering row in its slot.
+    change: PerSlot
+    unmet: PerSlot  # Each slot's excess.
+    offset: PerSlot  # The part of Newton's step that lies within the held rows' span.
+    left: Vector
+    shares: PerSlot
+    height: Scalar  # Of the entering row, over that span.
+
+
+class _Length(NamedTuple):
+    amount: Scalar  # It is infinite along a ray that no row ends.
+    independent: Flag  # Whether y moves. A dependent row moves only the weights.
+    blocked: Flag  # Whether a multiplier reaches 0 first,
+    leaving: Integer  # and its slot.
+
+
 def _step(problem: Subproblem, max_steps: Array | int, state: _Iterate) -> _Iterate:
     """Add or drop one row, or take Newton's step on those that are held."""
+    choice = _chosen(problem, state)
+    way = _direction(problem, state, choice)
+    length = _ratio_test(problem, state, choice, way)
+    excused = _is_excused(problem, state, choice, way, length)
+    status = state.status
+    for failure, failed in (
+        (Status.CAPACITY, ~length.blocked & (total(way.factor.held) == len(state.weights) - 1)),
+        (Status.MAX_STEPS, state.steps >= max_steps),
+        (Status.INFEASIBLE, length.amount == jnp.inf),
+    ):
+        status = jnp.where(choice.entering & ~excused & failed, failure.value, status)
+    return _moved(state._replace(status=status), choice, way, length, excused)
+
+
+def _chosen(problem: Subproblem, state: _Iterate) -> _Choice:
+    """The most violated row enters. The threshold rises if that drags on, which ends any cycle."""
     rows, factor, weights, y = problem.rows, state.factor, state.weights, state.y
     slot = argmax(jnp.where(factor.held, -1, weights))
-    pending, waiting = take(weights, slot) > 0, positions(weights) == slot
-
-    # The most violated row enters. The threshold rises if that drags on, which ends any cycle.
+    pending = take(weights, slot) > 0
     growth = jnp.square(1 + state.steps // (4 * len(weights) + 16)).astype(y.dtype)
     excess, noise = problem.excess + rows.times(y), problem.noise * state.path * growth
     unweighted = excess if rows.ridge is None else excess + rows.ridge * problem.start
@@ -138,69 +183,84 @@ def _step(problem: Subproblem, max_steps: Array | int, state: _Iterate) -> _Iter
     label = jnp.where(pending, take(factor.labels, slot), argmax(broken))
     found = pending | (take(broken, label) > 0)
     newton = state.running & (state.in_newton | ~found & ~state.repeated)
-    entering = state.running & ~newton & found
+    return _Choice(newton, state.running & ~newton & found, label, slot, pending, excess, noise)
 
-    # Both kinds of step take a vector's part beside the held rows.
-    factor = factor.with_row(slot, label, row := rows.row(label))
-    change = jnp.where(waiting & entering & ~pending, -take(problem.start, label), state.change)
+
+def _direction(problem: Subproblem, state: _Iterate, choice: _Choice) -> _Direction:
+    """The part of the gradient, or of the entering row, that is orthogonal to the held rows."""
+    newton, entering, label, slot, pending, excess, _ = choice
+    factor = state.factor.with_row(slot, label, row := problem.rows.row(label))
+    own = entering & (positions(state.weights) == slot)
+    change = jnp.where(own & ~pending, -take(problem.start, label), state.change)
     unmet = excess[factor.labels] - (0 if factor.ridge is None else factor.ridge * change)
     offset = matmul(factor.T, jnp.where(newton & factor.held, unmet, 0))
     vector = jnp.where(newton, state.unbalanced * problem.gradient, row[0])
-    left, direction = factor.orthogonalised(vector, (entering & waiting).astype(y.dtype), offset)
+    left, shares = factor.orthogonalised(vector, own.astype(vector.dtype), offset)
     # The second pass starts from the rows themselves, and removes the error of updates to T.
-    left = jnp.where(newton, left, matmul(direction, factor.rows))
-    left, direction = factor.orthogonalised(left, direction, offset)
+    left = jnp.where(newton, left, matmul(shares, factor.rows))
+    left, shares = factor.orthogonalised(left, shares, offset)
+    return _Direction(factor, change, unmet, offset, left, shares, factor.height(left, shares))
 
-    # The ratio test. A dependent row moves only the weights, along a ray.
-    height, spread = factor.height(left, direction), total(jnp.abs(direction))
-    least = tolerance.DEPENDENT * dot(jnp.abs(direction), problem.rounding[factor.labels])
-    spanned = factor.ridge is None and total(factor.held) == len(y)
-    independent = newton | (jnp.where(spanned, 0, height) > least)
-    violation, falling = take(unmet, slot), direction < jnp.where(independent, 0, -least)
-    whole = jnp.where(independent, over_square(jnp.maximum(violation, 0), height), jnp.inf)
-    ratios = jnp.where(factor.held & falling, weights / -direction, jnp.inf)
-    leaving, whole = argmax(-ratios), jnp.where(newton, 1, whole)
-    blocked, amount = take(ratios, leaving) < whole, jnp.minimum(take(ratios, leaving), whole)
 
-    # A violation may be no more than the error of the held rows that this one depends on.
-    own = violation + dot(direction, jnp.where(factor.held, unmet, 0))
-    inherited = dot(jnp.abs(direction), problem.allowed[factor.labels])
-    inherited = jnp.minimum(inherited, take(problem.excusable, label)) + spread * noise
-    inherited += jnp.where(independent, 0, height * norm(y))
-    excused = (
-        entering & (~pending | (amount == jnp.inf)) & (jnp.minimum(own, violation) <= inherited)
-    )
+def _ratio_test(problem: Subproblem, state: _Iterate, choice: _Choice, way: _Direction) -> _Length:
+    """A whole step meets the entering row, or is Newton's. A multiplier may reach 0 sooner."""
+    factor, shares = way.factor, way.shares
+    least = tolerance.DEPENDENT * dot(jnp.abs(shares), problem.rounding[factor.labels])
+    spanned = factor.ridge is None and total(factor.held) == len(state.y)
+    independent = choice.newton | (jnp.where(spanned, 0, way.height) > least)
+    violation = jnp.maximum(take(way.unmet, choice.slot), 0)
+    whole = jnp.where(independent, over_square(violation, way.height), jnp.inf)
+    whole = jnp.where(choice.newton, 1, whole)
+    falling = factor.held & (shares < jnp.where(independent, 0, -least))
+    ratios = jnp.where(falling, state.weights / -shares, jnp.inf)
+    leaving = argmax(-ratios)
+    first = take(ratios, leaving)
+    return _Length(jnp.minimum(first, whole), independent, first < whole, leaving)
 
-    status = state.status
-    for failure, failed in (
-        (Status.CAPACITY, ~blocked & (total(factor.held) == len(weights) - 1)),
-        (Status.MAX_STEPS, state.steps >= max_steps),
-        (Status.INFEASIBLE, amount == jnp.inf),
-    ):
-        status = jnp.where(entering & ~excused & failed, failure.value, status)
-    running = (newton | entering) & (status == Status.SUCCESS.value)
+
+def _is_excused(
+    problem: Subproblem, state: _Iterate, choice: _Choice, way: _Direction, length: _Length
+) -> Flag:
+    """Whether the violation is no more than the error of the held rows that this one depends on."""
+    factor, sizes, violation = way.factor, jnp.abs(way.shares), take(way.unmet, choice.slot)
+    own = violation + dot(way.shares, jnp.where(factor.held, way.unmet, 0))
+    inherited = dot(sizes, problem.allowed[factor.labels])
+    inherited = jnp.minimum(inherited, take(problem.excusable, choice.label))
+    inherited += total(sizes) * choice.noise
+    inherited += jnp.where(length.independent, 0, way.height * norm(state.y))
+    undecided = choice.entering & (~choice.pending | (length.amount == jnp.inf))
+    return undecided & (jnp.minimum(own, violation) <= inherited)
+
+
+def _moved(
+    state: _Iterate, choice: _Choice, way: _Direction, length: _Length, excused: Flag
+) -> _Iterate:
+    """Take the step. Then the entering row joins, or else the blocking one leaves."""
+    newton, entering, leaving = choice.newton, choice.entering, length.leaving
+    running = (newton | entering) & (state.status == Status.SUCCESS.value)
     moving = running & ~excused
-    joining, blocked = moving & entering & ~blocked, moving & blocked
-    amount = jnp.where(moving, amount, 0)
+    joining, dropping = moving & entering & ~length.blocked, moving & length.blocked
+    amount = jnp.where(moving, length.amount, 0)
 
-    emptied = blocked & (positions(weights) == leaving) | excused & waiting
-    change = jnp.where(emptied, 0, change + amount * direction)
-    entered, places = positions(excess) == label, positions(excess)
-    held = (state.held | joining & entered) & ~(blocked & (places == take(factor.labels, leaving)))
-    factor = factor.inserted(slot, left, direction, height, joining)
-    move, repeating = jnp.where(independent, amount * left, 0), newton & ~state.in_newton
+    slots, labels = positions(state.weights), positions(state.held)
+    emptied = dropping & (slots == leaving) | excused & (slots == choice.slot)
+    change = jnp.where(emptied, 0, way.change + amount * way.shares)
+    entered, dropped = labels == choice.label, labels == take(way.factor.labels, leaving)
+    factor = way.factor.inserted(choice.slot, way.left, way.shares, way.height, joining)
+    move, repeating = jnp.where(length.independent, amount * way.left, 0), newton & ~state.in_newton
+    path = jnp.where(repeating, peak(state.y), state.path) + peak(joined(move, amount * way.offset))
     return _Iterate(
-        factor=when(anywhere(blocked), lambda x: x.without(leaving, blocked), factor),
-        weights=jnp.where(emptied, 0, jnp.maximum(weights + amount * direction, 0)),
-        change=jnp.where(entering & (status == Status.INFEASIBLE.value), direction, change),
-        y=y - move,
-        held=held,
+        factor=when(anywhere(dropping), lambda x: x.without(leaving, dropping), factor),
+        weights=jnp.where(emptied, 0, jnp.maximum(state.weights + amount * way.shares, 0)),
+        change=jnp.where(entering & (state.status == Status.INFEASIBLE.value), way.shares, change),
+        y=state.y - move,
+        held=(state.held | joining & entered) & ~(dropping & dropped),
         excused=state.excused & ~newton | excused & entered,
         unbalanced=jnp.where(newton, (1 - amount) * state.unbalanced, state.unbalanced),
-        path=jnp.where(repeating, peak(y), state.path) + peak(joined(move, amount * offset)),
-        in_newton=newton & blocked,
+        path=path,
+        in_newton=newton & dropping,
         repeated=state.repeated | repeating,
         running=running,
-        steps=state.steps + (joining | blocked).astype(jnp.int32),
-        status=status,
+        steps=state.steps + (joining | dropping).astype(jnp.int32),
+        status=state.status,
     )

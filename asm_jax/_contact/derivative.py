@@ -16,8 +16,8 @@ from asm_jax._arrays import dot, length, matmul, positions, total
 from asm_jax._contact.pairs import Contact, Hull
 from asm_jax._contact.run import Hulls, with_whole_face
 from asm_jax._control import varying
-from asm_jax._derivative import differentiable, is_solved, nan_if_used, smooth_norm
-from asm_jax._implicit import Differential, carrying, deferred, with_rule
+from asm_jax._derivative import by_envelope, differentiable, is_solved, smooth_norm
+from asm_jax._implicit import carrying, deferred
 from asm_jax._method.loop import Limits
 from asm_jax._problem import Answer, Problem
 from asm_jax._shapes import PerRow, PerSlot, Points, Scalar, Vector
@@ -70,18 +70,21 @@ def distance(solved: Solved, limits: Limits) -> Scalar:
         *_, weights_a, weights_b, normal = witnesses(solved, limits)
         return lambda x: dot(normal, matmul(weights_b, x[1].rows) - matmul(weights_a, x[0].rows))
 
-    return by_envelope(solved, separation)
+    return by_separation(solved, separation)
 
 
-def by_envelope(solved: tuple[T, Contact], separation: Callable[[Any], Separation]) -> Scalar:
+def by_separation(
+    solved: tuple[T, Contact], separation: Callable[[tuple[T, Contact]], Separation]
+) -> Scalar:
     """The distance, with the derivative of its `separation`, which may not close over a tracer."""
 
-    def rule(_: Scalar, solved: tuple[T, Contact], along: Differential) -> tuple[Scalar, Scalar]:
-        value, held = by_envelope(solved, separation), separation(solved)
-        failed = solved[1].status == Status.NONFINITE.value
-        return value, nan_if_used(failed, varying(along(lambda moved: held(moved[0])), value))
+    def objective(solved: tuple[T, Contact]) -> Callable[[tuple[T, Contact]], Scalar]:
+        held = separation(solved)
+        return lambda moved: held(moved[0])
 
-    return with_rule(jnp.where(is_solved(solved[1].status), solved[1].distance, 0), solved, rule)
+    status = solved[1].status
+    value = jnp.where(is_solved(status), solved[1].distance, 0)
+    return by_envelope(value, solved, objective, status == Status.NONFINITE.value)
 
 
 def _on_face(limits: Limits, solved: Solved) -> Witnesses:

@@ -80,7 +80,7 @@ def run_observed(
         return repeat(running, take_step, carry)
 
     def one_round(narrow: Narrow, carry: tuple[State, Record]) -> tuple[State, Record]:
-        """A part speaks for the whole only if it was chosen for the final residual."""
+        """Price a subset of the vertices. Repeat until it was chosen at the final residual."""
         before = carry[0]
         after, record = descend(narrow(before.residual), carry)
         stale = (after.steps > before.steps) | ~before.diagnostics.suitable
@@ -136,10 +136,11 @@ def advance(source: Candidates, state: State, limits: Limits) -> State:
 
 
 def conclude(source: Source, state: State, limits: Limits) -> Outcome:
-    """Check the weights to be returned. Nothing here relies on the factorisation.
+    """Check the weights to be returned.
 
     They are optimal if the residual is that of their point, is orthogonal to the basis's face,
-    and has no vertex beyond it.
+    and has no vertex beyond it. The first two are tested on the vertices themselves. The third is
+    the last step's verdict, which for a cone relies on the factor to tell which rows cancel.
     """
     basis, frame, residual = state.basis, source.frame, state.residual
     rows, lengths = basis.factor.rows, basis.lengths

@@ -48,6 +48,13 @@ class _Refined(NamedTuple):
     passes: Integer
 
 
+class _Costs(NamedTuple):
+    values: PerRow  # The reduced costs.
+    sizes: PerRow  # Of the terms of each.
+    vanished: Flag  # Whether the residual is rounding error.
+    all_zero: Flag  # Whether they must then be 0, as there is no cost or ridge beside it.
+
+
 def certify(
     problem: Problem, form: Quadratic, tableau: Tableau, steps: Integer, rtol: float
 ) -> Answer:
@@ -75,7 +82,7 @@ def certify(
 
 
 def certify_change(system: System, form: Quadratic, tableau: Tableau, rtol: float) -> Change:
-    """Likewise for a linear system, whose only condition is stationarity on its face."""
+    """Refine a linear system's solution until it is stationary on its face."""
     found = _refined(system, form, tableau, system.kept, system.base, None, rtol)
     return Change(found.weights, found.residual, total(system.kept), found.stationary)
 
@@ -97,54 +104,58 @@ def _refined(
     rows, radii, reach = objective.points, form.radii(objective.cone), form.reach
     radii, eps = jnp.where(form.kept, radii, 0), tolerance.eps(reach)
     inside = jnp.zeros_like(inside) if objective.cone else inside / nonzero(total(inside))
+    spans = radii + dot(inside, radii)  # They bound each vertex's distance from the point inside.
 
     def summing_to(amount: int, weights: PerRow) -> Array:
         return weights + inside * (amount - total(weights))
 
-    def refine(state: _Refined) -> _Refined:
-        weights, shift = state.weights + state.change, matmul(state.change, rows)
-        residual = state.residual - shift
-        travelled = state.travelled + dot(jnp.abs(state.change), radii)
-        terms, distance = dot(jnp.abs(weights), radii) + reach, norm(residual)
-
-        reduced_costs = jnp.where(form.kept, matmul(rows, residual), 0)
+    def reduced_costs_at(weights: PerRow, residual: Vector, terms: Scalar) -> _Costs:
+        values, distance = jnp.where(form.kept, matmul(rows, residual), 0), norm(residual)
         sizes = radii * (distance + tolerance.ACCEPTED * eps * terms)
-        exact = vanished = distance <= tolerance.NEGLIGIBLE * eps * terms
+        all_zero = vanished = distance <= tolerance.NEGLIGIBLE * eps * terms
         ridged = None if objective.ridge is None else objective.ridge * weights
         for extra in objective.cost, ridged:
             if extra is not None:
                 extra = jnp.where(form.kept, extra, 0)
-                reduced_costs, sizes = reduced_costs - extra, sizes + jnp.abs(extra)
-                exact &= jnp.all(extra == 0)
-        reduced_costs -= dot(inside, reduced_costs)
-        sizes += dot(inside, sizes)
+                values, sizes = values - extra, sizes + jnp.abs(extra)
+                all_zero &= jnp.all(extra == 0)
+        return _Costs(values - dot(inside, values), sizes + dot(inside, sizes), vanished, all_zero)
+
+    def violations(costs: PerRow, change: PerRow, negligible_move: Scalar) -> PerRow:
+        """A reduced cost is uncertain by what the next correction could add, if that is skipped."""
+        uncertainty = unseen = negligible_move * spans
+        if objective.ridge is not None:
+            # Off the face, that move counts only through the point and the sum's multiplier.
+            shifted = norm(matmul(change, rows)) * spans
+            shifted += jnp.abs(dot(inside, objective.ridge * change))
+            unseen = jnp.minimum(uncertainty, shifted)
+        return jnp.where(face, jnp.abs(costs) - uncertainty, costs + unseen)
+
+    def refine(state: _Refined) -> _Refined:
+        # Apply the last correction, and find the next, which would move the point so far.
+        weights, shift = state.weights + state.change, matmul(state.change, rows)
+        residual, terms = state.residual - shift, dot(jnp.abs(weights), radii) + reach
+        costs = reduced_costs_at(weights, residual, terms)
+        change = summing_to(0, tableau.correction(costs.values))
+        move = jnp.sqrt(jnp.abs(dot(change, jnp.where(face, costs.values, 0))))
+        negligible = move <= SETTLED * eps * terms
+        negligible &= move <= tolerance.half_digits(move) * norm(residual)
+
         # On the face, what two passes have left is rounding error, which the final check allows.
         # Beyond it, a vertex of a thin hull can move the point far with a tiny reduced cost.
         on_face = jnp.where(state.passes >= 2, tolerance.ACCEPTED, STATIONARY)
-        allowed = jnp.maximum(jnp.where(face, on_face, tolerance.VIOLATION) * eps, rtol) * sizes
-        change = summing_to(0, tableau.correction(reduced_costs))
-
-        # A reduced cost is uncertain by what the next correction could add, if that is negligible.
-        move = jnp.sqrt(jnp.abs(dot(change, jnp.where(face, reduced_costs, 0))))
-        settled = (move <= SETTLED * eps * terms) & (move <= tolerance.half_digits(move) * distance)
-        uncertainty = jnp.where(settled, move, 0) * (radii + dot(inside, radii))
-        unseen = uncertainty
-        if objective.ridge is not None:
-            # Off the face, that move counts only through the point and the sum's multiplier.
-            shifted = norm(matmul(change, rows)) * (radii + dot(inside, radii))
-            shifted += jnp.abs(dot(inside, objective.ridge * change))
-            unseen = jnp.minimum(uncertainty, shifted)
-        violations = jnp.where(face, jnp.abs(reduced_costs) - uncertainty, reduced_costs + unseen)
-        flat = violations <= allowed
-        stationary = exact | jnp.all(flat & jnp.isfinite(allowed) | ~form.kept)
+        allowed = jnp.maximum(jnp.where(face, on_face, tolerance.VIOLATION) * eps, rtol)
+        allowed *= costs.sizes
+        met = violations(costs.values, change, jnp.where(negligible, move, 0)) <= allowed
+        stationary = costs.all_zero | jnp.all(met & jnp.isfinite(allowed) | ~form.kept)
         # Large corrections that cancel would have left their rounding error in the residual.
+        travelled = state.travelled + dot(jnp.abs(state.change), radii)
         stationary &= (travelled <= 2 * terms) & jnp.isfinite(terms)
 
         # A problem that has finished, or failed for good, must not keep its batch waiting.
         stationary = jnp.where(state.refining, stationary, state.stationary)
-        beyond = reduced_costs - 2 * move * (radii + dot(inside, radii)) > allowed
-        refining = state.refining & ~stationary & (move <= terms)
-        refining &= ~jnp.any(beyond & form.kept & ~face)
+        wrong_face = jnp.any((costs.values - 2 * move * spans > allowed) & form.kept & ~face)
+        refining = state.refining & ~stationary & (move <= terms) & ~wrong_face
         return _Refined(
             weights,
             None if state.point is None else state.point + shift,
@@ -152,7 +163,7 @@ def _refined(
             jnp.where(refining, change, 0),
             travelled,
             terms,
-            vanished,
+            costs.vanished,
             stationary,
             refining,
             state.passes + 1,

@@ -96,7 +96,7 @@ def for_points(
 def for_rows(
     form: Quadratic, two_sided: TwoSided, waiting: RowMask | None, max_steps: int, layout: Layout
 ) -> Pivoting:
-    """Likewise for a cone with costs, where a violating row may depend on the basis."""
+    """Find a crash basis for a program's dual, where an entering row may depend on the basis."""
     zero, waiting = jnp.int32(0), form.kept & False if waiting is None else waiting
     state = Pivoting(cone_tableau(form, layout), None, waiting, zero, zero, two_sided)
     rules = _Rules(max_steps, noise=4, thin=SMALLEST_PIVOT * tolerance.eps(form.linear))
@@ -137,26 +137,26 @@ def _fill(rules: _Rules, given: tuple[Quadratic, Pivoting]) -> Pivoting:
         kind, index = choice >> _RANK, choice & _index_bits(len(form.kept))
         if weights is not None:
             affine = jnp.where(tableau.basis, tableau.values, 0)
-            blocked = ratios(take(weights, index), take(affine, index))
-            fraction = jnp.where(kind == _DROP, blocked, (kind == _ADD).astype(affine.dtype))
+            to_zero = ratios(take(weights, index), take(affine, index))
+            fraction = jnp.where(kind == _DROP, to_zero, (kind == _ADD).astype(affine.dtype))
             weights = jnp.maximum(weights + fraction * (affine - weights), 0)
         # A row in or near the basis's span is only read, to find the one that it must replace.
         height, scale = take(tableau.diagonal, index), take(tableau.scale, index)
-        blocked = rules.thin is not None and (kind == _ADD) & ~(height > rules.thin * scale)
-        moving = jnp.where(blocked, False, choice > 0)
+        dependent = rules.thin is not None and (kind == _ADD) & ~(height > rules.thin * scale)
+        moving = jnp.where(dependent, False, choice > 0)
         steps += ((choice > 0) & (kind != _LOAD)).astype(jnp.int32)
         state = Pivoting(tableau.pivot(index, moving), weights, waiting, choice, steps, two_sided)
         state = _choose(rules, form, state)
         if rules.thin is None:
             return state
 
-        def room(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            here = blocked & (positions(form.kept) == index)
+        def make_room(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            here = dependent & (positions(form.kept) == index)
             choice = jnp.where(steps < rules.max_steps, _replaced(state, index), 0)
-            return carry[0] | here, jnp.where(blocked, choice, carry[1])
+            return carry[0] | here, jnp.where(dependent, choice, carry[1])
 
         assert state.waiting is not None
-        waiting, choice = when(anywhere(blocked), room, (state.waiting, state.choice))
+        waiting, choice = when(anywhere(dependent), make_room, (state.waiting, state.choice))
         return state._replace(waiting=waiting, choice=choice)
 
     return lax.while_loop(

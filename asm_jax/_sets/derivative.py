@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from asm_jax._arrays import argmax, dot, length, matmul, positions, stacked, total
-from asm_jax._contact.derivative import Separation, Witnesses, by_envelope
+from asm_jax._contact.derivative import Separation, Witnesses, by_separation
 from asm_jax._contact.pairs import Contact
 from asm_jax._control import varying
 from asm_jax._derivative import is_solved, nan_if_used, unknown
@@ -86,7 +86,7 @@ def distance(solved: Solved, settings: Settings) -> Scalar:
 
         return held
 
-    return by_envelope(solved, separation)
+    return by_separation(solved, separation)
 
 
 def _kept(held: Array, rows: Array) -> Array:
