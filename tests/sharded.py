@@ -121,6 +121,32 @@ def other_sets():
             assert_same(lowered.compile()(points, jnp.asarray(shared)), expected, 1e-8)
 
 
+def triangles_and_a_shared_hull():
+    """Each has a path of its own, and the same gradient on every kind of mesh."""
+    rng = np.random.default_rng(0)
+    arrays = rng.standard_normal((BATCH, 16)), rng.standard_normal((3, 16))
+
+    def total(queries, hull):
+        triangles = asm_jax.project(hull[0, :3], queries[:, :9].reshape(-1, 3, 3))
+        return jnp.sum(asm_jax.project(queries, hull).point ** 2, 1) + triangles.weights[:, 0]
+
+    def gradient(function):
+        return jax.jit(jax.grad(lambda *x: function(*x).sum(), (0, 1)))
+
+    expected, mesh = jax.device_get(gradient(total)(*arrays)), mesh_of(AxisType.Explicit)
+    mapped = jax.shard_map(total, mesh=mesh, in_specs=(P("batch"), P()), out_specs=P("batch"))
+    for function, kind in (
+        (total, AxisType.Auto),
+        (total, AxisType.Explicit),
+        (mapped, AxisType.Explicit),
+    ):
+        with jax.set_mesh(mesh_of(kind)):
+            found = gradient(function)(
+                jax.device_put(arrays[0], P("batch")), jnp.asarray(arrays[1])
+            )
+            assert_same(found, expected)
+
+
 def curved_sets():
     """A plain function's curvature is found on a mesh too."""
 
@@ -263,7 +289,7 @@ def aggregators():
 
 
 CHECKS = [automatic, in_chunks, explicit, manual, mesh_not_set, other_sets, sharded_problems]
-CHECKS += [curved_sets]
+CHECKS += [curved_sets, triangles_and_a_shared_hull]
 CHECKS += [constraints, throwing, long_lists_and_rows, aggregators, idle_devices, every_core]
 
 

@@ -146,6 +146,15 @@ def test_every_result_can_be_stored_with_a_symbolic_batch(dtype):
     assert jax.export.deserialize(exported.serialize()).out_tree == exported.out_tree
 
 
+@pytest.mark.parametrize("n", [3, 16], ids=["triangles", "a shared hull of long rows"])
+def test_a_gradient_with_a_symbolic_batch(n):
+    hull, queries = np.eye(3, n, dtype="float32"), np.full((5, n), 2, "float32")
+    gradient = jax.jit(jax.grad(lambda x: asm_jax.project(x, hull).point[:, 0].sum()))
+    given = jax.ShapeDtypeStruct(jax.export.symbolic_shape(f"batch, {n}"), "float32")
+    expected = np.tile(np.array([2, -1, -1]) / 3 @ hull, (5, 1))
+    assert_close(jax.export.export(gradient)(given).call(queries), expected, 1e-6)
+
+
 TRIANGLE = np.array([[0.0, 0], [2, 0], [0, 2]])
 
 
