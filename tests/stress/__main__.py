@@ -55,6 +55,9 @@ def main():
     for known, count in misses.items():
         print(f"{known.name}: {count} of at most {known.count}. {known.reason}")
         new += max(0, count - known.count)
+    if not (options.only or options.jobs):
+        for known in (x for x in KNOWN if x not in misses):
+            print(f"{known.name}: did not occur. If no seed shows it, delete its entry.")
     print(f"{new} new misses")
     sys.exit(new > 0)
 
