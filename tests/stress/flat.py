@@ -122,14 +122,16 @@ def judge(data, solution, dtype):
     size, best = max(norm(truth), 1), truth @ (P @ truth / 2 + q)
     if norm(x) > DISTANT * size:
         return "wrong", f"the point is {norm(x) / size:.3g} times as long as it need be"
-    # A fixed coordinate is exact, so its terms excuse nothing.
+    # A fixed coordinate is exact, so its terms excuse only the rounding of float64 arithmetic.
+    arithmetic = applications.ROUNDINGS * np.finfo(float).eps * np.abs(rows) @ np.abs(truth)
     sizes = np.where(lower == upper, 0, 1)[: len(q)] * np.maximum(np.abs(x), size)
     excess = np.maximum(rows @ x - upper, lower - rows @ x)
-    if np.any(excess > TOLERANCE[dtype] * np.abs(rows) @ sizes):
+    if np.any(excess > TOLERANCE[dtype] * np.abs(rows) @ sizes + arithmetic):
         return "wrong", f"a constraint is broken by {excess.max():.3g}"
     # The quadratic terms count only as far as rounding, of the data or in float64, moves them.
     rounding = np.abs(P - P.astype(dtype)) + np.finfo(float).eps * np.abs(P)
     allowed = TOLERANCE[dtype] * max(np.abs(q) @ np.abs(truth), abs(best), 1)
     allowed += applications.ROUNDINGS * np.abs(truth) @ rounding @ np.abs(truth)
+    allowed += arithmetic.max()
     error = abs(solution.value - best)
     return "right" if error <= allowed else "wrong", f"error {error:.3g}, allowed {allowed:.3g}"
