@@ -194,12 +194,12 @@ def compiled(contest: Contest) -> list[jax.stages.Compiled]:
 
 
 def main() -> None:
+    jax.config.update("jax_platforms", "cpu")
     found = [row for contest in contests() for row in rows(contest, compiled(contest))]
     table = report.table(["Step", "Ours", "Beside", "Our time over its"], found)
-    on_cpu = jax.default_backend() == "cpu"
-    text = f"{table}\n\n{f'{jax.devices()[0].device_kind}; ' * (not on_cpu)}{report.machine()}"
+    text = f"{table}\n\n{report.machine()}"
     print(text)
-    report.publish("benchmark.md", "steps" if on_cpu else "steps on a gpu", text)
+    report.publish("benchmark.md", "steps", text)
 
 
 if __name__ == "__main__":

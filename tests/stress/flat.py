@@ -132,6 +132,6 @@ def judge(data, solution, dtype):
     rounding = np.abs(P - P.astype(dtype)) + np.finfo(float).eps * np.abs(P)
     allowed = TOLERANCE[dtype] * max(np.abs(q) @ np.abs(truth), abs(best), 1)
     allowed += applications.ROUNDINGS * np.abs(truth) @ rounding @ np.abs(truth)
-    allowed += arithmetic.max()
+    allowed += arithmetic.max() * norm(P @ truth + q)
     error = abs(solution.value - best)
     return "right" if error <= allowed else "wrong", f"error {error:.3g}, allowed {allowed:.3g}"
