@@ -48,9 +48,10 @@ def search(problem: Problem, warm_start: Array | None, limits: Limits) -> Answer
 
 
 def ties_of(problem: Problem, answer: Answer) -> Ties:
-    """A small hull's first stage screens the candidates itself."""
-    small = problem.is_plain_hull and plan.is_small(*problem.points.shape)
-    suspects = candidates(problem, answer) if small else in_lock_step(screened, (problem, answer))
+    if problem.is_plain_hull and plan.is_small(*problem.points.shape):
+        suspects = candidates(problem, answer)  # Its first stage screens them itself.
+    else:
+        suspects = in_lock_step(screened, (problem, answer))
     return Ties(suspects, answer.residual, answer.unit)
 
 
