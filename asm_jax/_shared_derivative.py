@@ -45,7 +45,7 @@ class _Products(NamedTuple):
         return self.lengths * matmul(self.gram, self.lengths * weights) + self.ridge * weights
 
 
-System = tuple[_Products, Problem, Answer]
+_Solved = tuple[_Products, Problem, Answer]
 
 
 def where_shared(problem: Problem, answer: Answer, limits: Limits, own: Projection) -> Projection:
@@ -90,11 +90,11 @@ def _products(points: Points, query: Vector, ridge: Scalar | None, unit: Scalar)
     return _Products(matmul(rows, rows.T), matmul(rows, query) / unit, lengths, reach, ridge)
 
 
-def _apply(system: System, weights: PerRow) -> PerRow:
+def _apply(system: _Solved, weights: PerRow) -> PerRow:
     return system[0].times(weights)
 
 
-def _inverse(limits: Limits, system: System) -> Linear:
+def _inverse(limits: Limits, system: _Solved) -> Linear:
     products, problem, answer = system
     tied = _may_have_ties(products, answer.weights, problem.kept & (total(answer.weights) > 0))
     face = varying(Face(face_anew(problem, answer.weights, tied, limits), jnp.bool_(True)), answer)

@@ -109,8 +109,9 @@ def gradient(given: Given, x: Vector, multipliers: PerRow, eps: float) -> condit
 
     b = program.limits[program.inequalities :]
     centre = free_minimum(given, 0 * x if factors.inverse is None else matmul(b, factors.inverse))
-    true = jnp.where(jnp.abs(flat_part(centre)) <= rounding(centre), 0, flat_part(centre))
-    error = jnp.clip(flat_part(free_minimum(given, x)) - true, -rounding(x), rounding(x))
+    near_origin, allowed = flat_part(centre), rounding(x)
+    true = jnp.where(jnp.abs(near_origin) <= rounding(centre), 0, near_origin)
+    error = jnp.clip(flat_part(free_minimum(given, x)) - true, -allowed, allowed)
     return found._replace(values=found.values - jnp.where(jnp.any(factors.flat), error, 0))
 
 
