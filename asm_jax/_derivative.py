@@ -6,7 +6,7 @@ With the face fixed, the weights w and the residual r = query − point solve a 
     query − w @ points − r = 0,
 
 and so does every derivative of them. The search solves that `System` as it does a problem. The face
-may be larger than the final basis, and is sought only for a derivative (`_method/system.py`).
+may be larger than the final basis, and is sought only for a derivative (`_method/face.py`).
 Lengths are measured in the answer's `unit`, so that their squares neither overflow nor vanish.
 """
 
@@ -20,14 +20,12 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 from jaxtyping import PyTree
 
-from asm_jax._arrays import finite_or_zero, matmul, nonzero, over_square
+from asm_jax._arrays import finite_or_zero, length, matmul, nonzero, over_square, peak
 from asm_jax._control import compiled, varying
 from asm_jax._implicit import Differential, Linear, carrying, implicit, linear_solve, with_rule
-from asm_jax._linear.scalars import length, peak
 from asm_jax._method.loop import Limits
-from asm_jax._method.system import positive_on
 from asm_jax._method.ties import face_without_ties
-from asm_jax._problem import Answer, Face, Problem, System, Ties
+from asm_jax._problem import Answer, Face, Problem, System, Ties, positive_on
 from asm_jax._search.run import solve_system, ties_of
 from asm_jax._shapes import Flag, Scalar
 from asm_jax._status import Status

@@ -26,24 +26,19 @@ Linear = Callable[[Array], Array]
 
 
 class Differential(NamedTuple):
-    """The derivative of a function of the data, along the tangent that is being pushed forward.
-
-    The function may take further arguments, each of which is given as a value and its tangent.
-    """
+    """The derivative of a function of the data, along the tangent that is being pushed forward."""
 
     rebuilt: Callable[[Iterable[Array]], PyTree]  # The data, from its leaves.
     leaves: list[Array]
     tangents: list[Array | None]
     sharers: int  # The problems of the batch for each version of the first leaf.
 
-    def __call__(self, function: Callable[..., T], *others: tuple[Array, Array]) -> T:
-        def of_moving(moved: dict[int, Array], *others: Array) -> T:
-            data = self.rebuilt(moved.get(i, x) for i, x in enumerate(self.leaves))
-            return function(data, *others)
+    def __call__(self, function: Callable[[PyTree], T]) -> T:
+        def of_moving(moved: dict[int, Array]) -> T:
+            return function(self.rebuilt(moved.get(i, x) for i, x in enumerate(self.leaves)))
 
         moving = {i: x for i, x in enumerate(self.tangents) if x is not None}
-        primals, moves = zip(({i: self.leaves[i] for i in moving}, moving), *others, strict=True)
-        return jax.jvp(of_moving, primals, moves)[1]
+        return jax.jvp(of_moving, ({i: self.leaves[i] for i in moving},), (moving,))[1]
 
 
 def linear_solve(apply: Linear, solve: Linear, side: Array) -> Array:
@@ -52,29 +47,6 @@ def linear_solve(apply: Linear, solve: Linear, side: Array) -> Array:
     It takes one vector, because JAX can transpose the solve only if all its leaves have a tangent.
     """
     return lax.custom_linear_solve(apply, side, lambda _, x: solve(x), symmetric=True)
-
-
-def implicit(
-    known: Array,
-    side: Array,
-    data: D,
-    apply: Callable[[D, Array], Array],
-    inverse: Callable[[D], Linear],
-    linearised: Callable[[D, Array], D] = lambda data, _: data,
-) -> Array:
-    """`known`, as the x with `apply(data, x) = side`. Neither function may close over a tracer.
-
-    Its derivative solves A·dx = d(side) − dA·x, where `inverse(data)` inverts the symmetric A.
-    If the equations are not linear in x, their Jacobian is the A of `linearised(data, x)`.
-    """
-
-    def rule(known: Array, given: tuple[Array, D], along: Differential) -> tuple[Array, Array]:
-        x, data = implicit(known, *given, apply, inverse, linearised), given[1]
-        moved = varying(along(lambda given: given[0] - apply(given[1], x)), x)
-        jacobian = partial(apply, linearised(data, x))
-        return x, linear_solve(jacobian, inverse(lax.stop_gradient(data)), moved)
-
-    return with_rule(known, (side, data), rule)
 
 
 def root(
@@ -97,17 +69,24 @@ def root(
     return with_rule(known, data, rule)
 
 
+def implicit(
+    known: Array,
+    side: Array,
+    data: D,
+    apply: Callable[[D, Array], Array],
+    inverse: Callable[[D], Linear],
+) -> Array:
+    """The `root` of the linear equations `apply(data, x) = side`."""
+    return root(known, (side, data), lambda y, x: apply(y[1], x) - y[0], lambda y: inverse(y[1]))
+
+
 def deferred(value: T, function: Callable[[D], T], data: D) -> T:
     """`value`, with the derivatives of `function(data)`. That may not close over a tracer."""
-
-    def rule(value: T, data: D, along: Differential) -> tuple[T, T]:
-        return deferred(value, function, data), varying(along(function), value)
-
-    return with_rule(value, data, rule)
+    return deferred_by_sharing(value, lambda _, data: function(data), data)
 
 
 def deferred_by_sharing(value: T, function: Callable[[int, D], T], data: D) -> T:
-    """Likewise for `function(sharers, data)`.
+    """`value`, with the derivatives of `function(sharers, data)`.
 
     So many problems share the first array of `data`, under the `vmap`s within the derivative.
     """

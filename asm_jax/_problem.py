@@ -121,4 +121,9 @@ class Face(NamedTuple):
     """The points that span the face which holds an answer."""
 
     mask: RowMask
-    fits: Flag  # Whether there was room for them all.
+    fits: Flag  # Whether there were slots for them all.
+
+
+def positive_on(weights: PerRow, mask: RowMask) -> PerRow:
+    """The `weights`, made positive on the whole `mask`, and 0 off it."""
+    return jnp.where(mask, jnp.maximum(weights, jnp.finfo(weights.dtype).tiny), 0)

@@ -39,5 +39,5 @@ def no_second_stage() -> contextlib.AbstractContextManager[None]:
     return _patched(
         schedule,
         revisited=lambda fallback, batch, answers, failed, size: answers,
-        _one_then_other=lambda first, second, problem: first(problem).answer,
+        one_then_other=lambda first, second, problem: first(problem).answer,
     )

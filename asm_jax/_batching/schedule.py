@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 from asm_jax._batching import kernel
 from asm_jax._batching.chunks import in_chunks, revisited
 from asm_jax._batching.collect import Batch
-from asm_jax._control import varying, when
+from asm_jax._control import anywhere, select, varying, when
 from asm_jax._shapes import Flag
 
 # The numbers that a chunk works on. On a CPU they stay in the last cache. An accelerator needs all
@@ -89,7 +89,7 @@ def run(batch: Batch, machine: Machine, first: Stage, second: Stage | None = Non
     group = min([group, *chunks])
     if machine.devices > 1 or group == batch.size > 1:
         # Gathering would copy every problem, or move some between devices.
-        both = partial(_one_then_other, first, second)
+        both = partial(one_then_other, first, second)
         return in_chunks(both, batch, min(chunks, default=None), machine.devices)
     answers, done = in_chunks(first, batch, first.how.chunk)
     return revisited(second, batch, answers, ~done, group)
@@ -103,6 +103,11 @@ def traced_once(function: Callable[..., PyTree], *settings: Hashable) -> Solve:
 _one_by_one = cache(kernel.one_by_one)
 
 
-def _one_then_other(first: Stage, second: Stage, problem: PyTree) -> PyTree:
+def one_then_other(first: Solve, second: Solve, problem: PyTree) -> PyTree:
+    """Both stages for one problem. In a batch, all take the second if any is not done."""
     answer, done = first(problem)
-    return when(~done, lambda answer: second((problem, answer)), varying(answer, problem))
+
+    def finish(answer: PyTree) -> PyTree:
+        return select(done, answer, second((problem, answer)))
+
+    return when(anywhere(~done), finish, varying(answer, problem))

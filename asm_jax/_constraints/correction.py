@@ -49,6 +49,7 @@ class Given(NamedTuple):
     model: Program  # What the rounds solve. See `model.py`.
     reduction: Reduction  # Of the model.
     metric: Metric
+    slope: Vector | None  # The model's, along the flat directions, if it differs from the caller's.
 
 
 class Leeway(NamedTuple):

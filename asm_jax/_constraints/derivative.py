@@ -14,12 +14,7 @@ from asm_jax._constraints.program import Optimum, Program, joined
 from asm_jax._constraints.run import centre, solve_kkt
 from asm_jax._control import varying
 from asm_jax._derivative import by_envelope, unknown
-from asm_jax._implicit import (
-    Linear,
-    carrying,
-    implicit,
-    when_differentiated,
-)
+from asm_jax._implicit import Linear, carrying, root, when_differentiated
 from asm_jax._method.loop import Limits
 from asm_jax._shapes import Flag, PerRow, Scalar, Vector
 from asm_jax._status import Status
@@ -44,10 +39,8 @@ def differentiable(
         x, multipliers, barrier, found = when_differentiated(partial(_centred, limits), given)
         known &= found
     system = kkt.System(program, x, multipliers, optimum.status == Status.SUCCESS.value, barrier)
-    # A NaN in here would spoil the derivatives of an input that other problems share.
-    side = finite_or_zero(joined(-program.q, program.limits))
-    data, inverse = (system, optimum.invalid | optimum.attained, known), partial(_inverse, limits)
-    unknowns = implicit(joined(x, multipliers), side, data, _apply, inverse, _linearised)
+    data = system, optimum.invalid | optimum.attained, known
+    unknowns = root(joined(x, multipliers), data, _conditions, partial(_inverse, limits))
     return kkt.parts(program, unknowns if smoothing is None else carrying(exact, unknowns))
 
 
@@ -84,18 +77,17 @@ def _centred(limits: Limits, wanted: bool, answer: Answer) -> Centre:
     return found._replace(yielding=jnp.maximum(finite_or_zero(found.yielding), least))
 
 
-def _linearised(data: Linearisation, unknowns: Array) -> Linearisation:
-    """The barrier's s/z is κ/z², which second derivatives must see."""
-    system = data[0]
-    if system.barrier is None:
-        return data
-    acting, z = system.barrier > 0, kkt.parts(system.program, unknowns)[1]
-    growth = jnp.where(acting, z, 1) / jnp.where(acting, system.multipliers, 1)
-    return system._replace(barrier=system.barrier / growth**2), *data[1:]
-
-
-def _apply(data: Linearisation, unknowns: Array) -> Array:
-    return kkt.apply(data[0], unknowns)
+def _conditions(data: Linearisation, unknowns: Array) -> Array:
+    """The KKT conditions, as if every row were active. A barrier gives each the slack κ/z."""
+    # A NaN in here would spoil the derivatives of an input that other problems share.
+    system, program = data[0], jax.tree.map(finite_or_zero, data[0].program)
+    x, z = kkt.parts(program, unknowns)
+    gradient = program.times_P(x) + program.q + program.rows_transposed(z)
+    excess = program.rows(x) - program.slack(z) - program.limits
+    if system.barrier is not None:
+        now, before = (jnp.where(system.barrier > 0, y, 1) for y in (z, system.multipliers))
+        excess += system.barrier * before / (now / before)
+    return joined(gradient, excess)
 
 
 def _inverse(limits: Limits, data: Linearisation) -> Linear:

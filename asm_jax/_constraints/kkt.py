@@ -13,7 +13,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -31,19 +30,16 @@ from asm_jax._constraints import barrier, conditions, dual
 from asm_jax._constraints.barrier import FREE
 from asm_jax._constraints.correction import Settings, rows_of
 from asm_jax._constraints.program import Program, joined
-from asm_jax._constraints.reduction import Metric, Reduction, for_derivatives
+from asm_jax._constraints.reduction import Metric, Reduced, Reduction, for_derivatives
 from asm_jax._control import anywhere, repeat, select, when
 from asm_jax._linear import tolerance
 from asm_jax._linear.qr import Factor, spanning
 from asm_jax._method.loop import Limits
-from asm_jax._shapes import Flag, PerRow, RowMask, Vector
+from asm_jax._shapes import Flag, PerRow, RowMask, Scalar, Vector
 from asm_jax._status import Status
 
-# A solve gets a second pass if the condition number of P, or of the rows, may be larger than this.
-SKEWED = 32
-
-# From a gradient and the unit rows' excess, to the y and the multipliers that cancel them.
-Solve = Callable[[Vector, PerRow], tuple[Vector, PerRow]]
+# Gram–Schmidt takes another pass if the last has shrunk a vector by more than this factor.
+SHRUNK = 32
 
 
 class System(NamedTuple):
@@ -54,19 +50,24 @@ class System(NamedTuple):
     barrier: PerRow | None  # The s/z of each row under smoothing, or 0 if it does not act.
 
 
+class _Solver(NamedTuple):
+    """From a gradient and the unit rows' excess, to the y and the multipliers that cancel them."""
+
+    solve: Callable[[Vector, PerRow], tuple[Vector, PerRow]]
+    coordinates: Array  # Where it cancels the gradient, which is in all but the free directions.
+    rows: RowMask  # Where it cancels the excess.
+
+
+class _Refinement(NamedTuple):
+    solution: Array
+    gradient: Vector  # What the solution leaves of the first part of the side.
+    reduced: tuple[Vector, Vector, PerRow]  # What it leaves of both, by `Reduced.eliminated`.
+    error: Scalar
+    going: Flag  # As in LAPACK, while the error is above eps and halves with each pass.
+
+
 def parts(program: Program, unknowns: Array) -> tuple[Vector, PerRow]:
     return unknowns[: len(program.q)], unknowns[len(program.q) :]
-
-
-def apply(system: System, unknowns: Array) -> Array:
-    """The KKT matrix, as if every row were active."""
-    # A NaN in here would spoil the derivatives of an input that other problems share.
-    program = jax.tree.map(finite_or_zero, system.program)
-    x, multipliers = parts(program, unknowns)
-    gradient = program.times_P(x) + program.rows_transposed(multipliers)
-    values = program.rows(x) - program.slack(multipliers)
-    barrier_slack = 0 if system.barrier is None else system.barrier * multipliers
-    return joined(gradient, values - barrier_slack)
 
 
 def capacity(program: Program, limits: Limits) -> int:
@@ -78,7 +79,7 @@ def capacity(program: Program, limits: Limits) -> int:
 def solve(
     system: System, side: Array, reduction: Reduction, metric: Metric, settings: Settings
 ) -> Array:
-    """The inverse of `apply`, or NaN if the face was not found. Other rows get no multiplier.
+    """(dx, dz), or NaN if the face was not found or the check fails. Other rows get no multiplier.
 
     Where the minimiser is not unique, it is held still in the directions that are free.
     """
@@ -86,41 +87,67 @@ def solve(
     limits, eps = settings
     smoothed = jnp.bool_(False) if system.barrier is None else jnp.any(system.barrier > 0)
     reduced = for_derivatives(program, reduction, metric, ~smoothed & (system.multipliers > 0), eps)
-    rows, lengths = rows_of(program, reduced), reduced.lengths
+    rows = rows_of(program, reduced)
     factor, found = _face(system, rows, metric, limits, eps, ~smoothed)
-    in_y, pinned = _on_face(program, factor, flat, eps), factor.holds(m) & ~program.soft[:m]
-    skewed = smoothed | jnp.any(flat) | (jnp.max(jnp.abs(factor.T)) > SKEWED**0.5)
-    curvatures = jnp.where(metric.curvatures > 0, metric.curvatures, peak(metric.curvatures))
-    skewed |= peak(curvatures) > -SKEWED * jnp.max(-curvatures)
+    in_y = _on_face(program, factor, flat, m, eps)
+    pinned = in_y.rows & ~program.soft[:m]
     if system.barrier is not None:
-        yielding = over_square(system.barrier[:m], lengths)
+        yielding = over_square(system.barrier[:m], reduced.lengths)
         moving = barrier.moving(program, rows, yielding > 0, flat, eps)
         softly = barrier.solver(program, rows, yielding, (~flat).astype(side.dtype), moving)
-        in_y, pinned = _either(smoothed, softly, in_y), pinned | smoothed & _fixed(program)
-
-    def newton(residual: Array) -> Array:
-        gradient, values = parts(program, residual)
-        move, linear, excess = reduced.eliminated(program, -gradient, -values)
-        y, change = in_y(linear, excess / lengths)
-        x = move + reduced.step(y)
-        unbalanced = program.times_P(x) - gradient
-        return joined(x, reduced.completed(program, unbalanced, change / lengths))
+        in_y = _either(smoothed, _Solver(softly, moving, yielding > 0), in_y)
+        pinned |= smoothed & _fixed(program)
+        program = program._replace(inverse_penalty=program.softness + system.barrier)
 
     side, pin = _pinning(program, pinned, side)
-
-    def refine(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        passes, solution, residual = carry
-        solution += newton(residual)
-        residual = when(passes > 1, lambda _: side - apply(system, solution), side)
-        return passes - 1, solution, residual
-
-    carry = 1 + anywhere(skewed).astype(jnp.int32), jnp.zeros_like(side), side
-    solution = repeat(lambda carry: carry[0] > 0, refine, carry, (system, reduced, side))[1]
+    force, values = parts(program, side)
+    solution, error = _refined(program._replace(q=-force, limits=values), reduced, in_y)
+    found &= error <= tolerance.ACCEPTED * eps
     return pin(solution) + 0 / found.astype(side.dtype)
 
 
-def _either(condition: Flag, chosen: Solve, other: Solve) -> Solve:
-    return lambda *sides: select(condition, chosen(*sides), other(*sides))
+def _refined(linear: Program, reduced: Reduced, in_y: _Solver) -> tuple[Array, Scalar]:
+    """The solution, by iterative refinement, and its backward error in the coordinates y.
+
+    The system is the optimality conditions of the program `linear`, with equality in its rows.
+    """
+    m, lengths = linear.inequalities, reduced.lengths
+    # The error of a row that yields much is measured in its multiplier.
+    scales = lengths + linear.softness[:m] / lengths
+
+    def refine(state: _Refinement) -> _Refinement:
+        move, slopes, excess = state.reduced
+        y, change = in_y.solve(slopes, excess / lengths)
+        x = move + reduced.step(y)
+        change = reduced.completed(linear, state.gradient + linear.times_P(x), change / lengths)
+        solution = state.solution + joined(x, change)
+
+        gradient = conditions.gradient(linear, *parts(linear, solution))
+        rows = conditions.excess(linear, *parts(linear, solution))
+        move, slopes, excess = reduced.eliminated(linear, gradient.values, rows.values)
+        slopes, excess = jnp.where(in_y.coordinates, slopes, 0), jnp.where(in_y.rows, excess, 0)
+        of_rows = jnp.where(in_y.rows, rows.terms[:m] / scales, 0)
+        terms = peak(joined(reduced.gradient_terms(gradient.terms), of_rows))
+        error = peak(joined(slopes, excess / scales)) / nonzero(terms)
+        going = state.going & (error > tolerance.eps(error)) & (error < state.error / 2)
+        after = _Refinement(solution, gradient.values, (move, slopes, excess), error, going)
+        return select(state.going, after, state)
+
+    unmet = reduced.eliminated(linear, linear.q, -linear.limits)
+    none, error = (
+        jnp.zeros_like(joined(linear.q, linear.limits)),
+        jnp.full_like(lengths[0], jnp.inf),
+    )
+    first = _Refinement(none, linear.q, unmet, error, jnp.bool_(True))
+    last = repeat(lambda state: anywhere(state.going), refine, first, (linear, reduced))
+    return last.solution, last.error
+
+
+def _either(condition: Flag, chosen: _Solver, other: _Solver) -> _Solver:
+    def solve(gradient: Vector, excess: PerRow) -> tuple[Vector, PerRow]:
+        return select(condition, chosen.solve(gradient, excess), other.solve(gradient, excess))
+
+    return _Solver(solve, *select(condition, chosen[1:], other[1:]))
 
 
 def _fixed(program: Program) -> RowMask:
@@ -155,7 +182,7 @@ def _pinning(
     return joined(jnp.where(count > 0, 0, force), values), pin
 
 
-def _on_face(program: Program, factor: Factor, flat: Array, eps: float) -> Solve:
+def _on_face(program: Program, factor: Factor, flat: Array, m: int, eps: float) -> _Solver:
     """The factor treats the `flat` coordinates as curved. A Schur complement takes that back."""
     schur, columns = None, factor.Q.T
     if program.P is not None:
@@ -172,12 +199,13 @@ def _on_face(program: Program, factor: Factor, flat: Array, eps: float) -> Solve
         unit = nonzero(peak(joined(gradient, offset)))
         one_pass = partial(factor.orthogonalised, offset=offset / unit)
         start = gradient / unit, jnp.zeros_like(offset)
-        left, change, _ = factor.reorthogonalised(one_pass, start, SKEWED, jnp.bool_(True))
+        left, change, _ = factor.reorthogonalised(one_pass, start, SHRUNK, jnp.bool_(True))
         if schur is not None:
             left, change = when(anywhere(jnp.any(flat)), flattened, (left, change))
-        return -unit * left, factor.scattered(unit * change, len(excess))
+        return -unit * left, factor.scattered(unit * change, m)
 
-    return solve
+    coordinates = ~flat if schur is None else ~flat | schur.holds(len(flat))
+    return _Solver(solve, coordinates, factor.holds(m))
 
 
 def _face(

@@ -20,7 +20,7 @@ from asm_jax._arrays import argmax, length, matmul, nonzero, outer, peak, positi
 from asm_jax._constraints import conditions, sides
 from asm_jax._constraints.correction import TINY, Given
 from asm_jax._constraints.program import Program
-from asm_jax._constraints.reduction import Metric, Reduction, along
+from asm_jax._constraints.reduction import Factors, Metric, Reduction, along
 from asm_jax._control import anywhere, repeat, select
 from asm_jax._linear import tolerance
 from asm_jax._linear.qr import Factor, spanning
@@ -46,13 +46,20 @@ def dependent_columns(columns: Array, among: Array, noise: float) -> tuple[Facto
     return factor, among & ~factor.holds(len(among))
 
 
-def straightened(
+def modelled(program: Program, reduction: Reduction, metric: Metric, eps: float) -> Given:
+    """The program and its model."""
+    if program.P is None or eps == tolerance.eps(program.q):
+        return Given(program, program, reduction, metric, None)
+    model, reduction = _straightened(program, reduction, metric, eps)
+    return Given(program, model, reduction, metric, _slope(program, reduction.factors, eps))
+
+
+def _straightened(
     program: Program, reduction: Reduction, metric: Metric, eps: float
 ) -> tuple[Program, Reduction]:
     """The program with the model's rows, and its reduction."""
     factors, m = reduction.factors, len(reduction.products)
-    if program.P is None or factors.directions is None or eps == tolerance.eps(program.q):
-        return program, reduction
+    assert factors.directions is not None
     # A distant limit, such as a bound of 1e9, leaves a direction free for long enough to matter.
     far = conditions.FAR * jnp.maximum(metric.reach(program), metric.nearest(program))
     kept = (program.limits < jnp.inf) & (metric.distances(program) <= far)
@@ -90,37 +97,46 @@ def straightened(
     return model, Reduction(factors._replace(directions=directions), products, reduction.heights)
 
 
+def _slope(program: Program, factors: Factors, eps: float) -> Vector:
+    """The objective's slope along the flat directions near the origin, less its rounding error."""
+    b, inverse = program.limits[program.inequalities :], factors.inverse
+    centre = free_minimum(
+        program, factors, 0 * program.q if inverse is None else matmul(b, inverse)
+    )
+    slope = _flat_part(program, factors, centre)
+    return jnp.where(jnp.abs(slope) <= _rounding(program, centre, eps), 0, slope)
+
+
 def gradient(given: Given, x: Vector, multipliers: PerRow, eps: float) -> conditions.Residual:
     """Of the model's Lagrangian. Its slopes along the flat directions are those near the origin."""
     found = conditions.gradient(given.model, x, multipliers)
-    program, factors = given.program, given.reduction.factors
-    if program.P is None or eps == tolerance.eps(x):
+    if given.slope is None:
         return found
-
-    def flat_part(centre: Vector) -> Vector:
-        """Of the objective's gradient at a free minimum, less what the equalities can cancel."""
-        values = program.times_P(centre) + program.q
-        if program.A is None or factors.inverse is None:
-            return values
-        return values - matmul(matmul(factors.inverse, values), program.A)
-
-    def rounding(x: Vector) -> Vector:
-        return tolerance.ACCEPTED / 2 * eps * program.absolute().times_P(jnp.abs(x))
-
-    b = program.limits[program.inequalities :]
-    centre = free_minimum(given, 0 * x if factors.inverse is None else matmul(b, factors.inverse))
-    near_origin, allowed = flat_part(centre), rounding(x)
-    true = jnp.where(jnp.abs(near_origin) <= rounding(centre), 0, near_origin)
-    error = jnp.clip(flat_part(free_minimum(given, x)) - true, -allowed, allowed)
-    return found._replace(values=found.values - jnp.where(jnp.any(factors.flat), error, 0))
-
-
-def free_minimum(given: Given, x: Vector) -> Vector:
-    """From `x` along the curved directions, with no inequality."""
     program, factors = given.program, given.reduction.factors
+    error = _flat_part(program, factors, free_minimum(program, factors, x)) - given.slope
+    allowed = _rounding(program, x, eps)
+    error = jnp.where(jnp.any(factors.flat), jnp.clip(error, -allowed, allowed), 0)
+    return found._replace(values=found.values - error)
+
+
+def free_minimum(program: Program, factors: Factors, x: Vector) -> Vector:
+    """From `x` along the curved directions, with no inequality."""
     slopes = along(factors, program.times_P(x) + program.q)
     y = jnp.where(factors.flat, 0, slopes / nonzero(factors.curvatures))
     return x - (y if factors.directions is None else matmul(y, factors.directions))
+
+
+def _flat_part(program: Program, factors: Factors, centre: Vector) -> Vector:
+    """The objective's gradient at a free minimum, less what the equalities can cancel."""
+    values = program.times_P(centre) + program.q
+    if program.A is None or factors.inverse is None:
+        return values
+    return values - matmul(matmul(factors.inverse, values), program.A)
+
+
+def _rounding(program: Program, x: Vector, eps: float) -> Vector:
+    """What the rounding of P may add to the gradient: half of what the test allows."""
+    return tolerance.ACCEPTED / 2 * eps * program.absolute().times_P(jnp.abs(x))
 
 
 def _levelled(rows: Array | None, tilts: Array, v: Array) -> Array | None:

@@ -145,7 +145,7 @@ def read_ray(
 ) -> Progress:
     """If a linear program has no ray, the multipliers cancel q, and so are a good start."""
     ray = new.point / nonzero(given.metric.norm(new.point))
-    centre = model.free_minimum(given, state.point)
+    centre = model.free_minimum(given.program, given.reduction.factors, state.point)
     descends = new.moved & conditions.descends(given.program, ray, centre, settings.eps)
     unbounded = descends & broken.within(tolerance.ACCEPTED * settings.eps)
     again = descends & (state.refinements < REFINING)
@@ -164,7 +164,7 @@ def read_ray(
 
 def pose_optimality(given: Given, state: Progress, gradient: Residual, resolution: Scalar) -> Posed:
     """ρ may skew the rows a great deal, so their dependence is judged by the arithmetic's eps."""
-    program, _, reduction, metric = given
+    program, _, reduction, metric, _ = given
     values, eps = gradient.significant, tolerance.eps(state.point)
     slope = peak(along(reduction.factors, values) / metric.widths)
     # The rounding error of the gradient must not move the point by its own length.

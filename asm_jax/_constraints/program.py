@@ -46,18 +46,20 @@ class Program(NamedTuple):
         return positions(self.limits) >= self.inequalities
 
     @property
+    def softness(self) -> PerRow:
+        return jnp.zeros_like(self.limits) if self.inverse_penalty is None else self.inverse_penalty
+
+    @property
     def soft(self) -> RowMask:
-        hard = jnp.zeros(len(self.limits), bool)
-        return hard if self.inverse_penalty is None else self.inverse_penalty > 0
+        return self.softness > 0
 
     def times_P(self, x: Vector) -> Vector:
         return x if self.P is None else matmul(self.P, x)
 
     def objective(self, x: Vector, multipliers: PerRow) -> Scalar:
         """With the penalties of soft rows."""
-        return dot(x, self.times_P(x) / 2 + self.q) + dot(
-            self.slack(multipliers) * multipliers, 0.5
-        )
+        penalties = dot(self.slack(multipliers) * multipliers, 0.5)
+        return dot(x, self.times_P(x) / 2 + self.q) + penalties
 
     def rows(self, x: Vector) -> PerRow:
         return self._stacked(x, -x)

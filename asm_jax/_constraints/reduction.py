@@ -93,6 +93,12 @@ class Reduced(NamedTuple):
         """In y: the transpose of `step`."""
         return _times(along(self.factors, gradient), self.stretch)
 
+    def gradient_terms(self, terms: Vector) -> Vector:
+        """The sizes of the terms of `gradient`, from those of its argument's."""
+        directions = self.factors.directions
+        terms = terms if directions is None else matmul(jnp.abs(directions), terms)
+        return _times(terms, self.stretch)
+
     def eliminated(
         self, program: Program, gradient: Vector, excess: PerRow
     ) -> tuple[Vector, Vector, PerRow]:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from asm_jax._batching.schedule import Pass, Stage
 from asm_jax._constraints import conditions, conflict, model, phases
 from asm_jax._constraints.conflict import Conflict
 from asm_jax._constraints.correction import Corrected, Given, Leeway, Posed, Settings, corrected
@@ -19,7 +20,6 @@ from asm_jax._constraints.program import Optimum, Program, Start
 from asm_jax._constraints.reduction import Metric, Reduction
 from asm_jax._constraints.statement import screened
 from asm_jax._control import anywhere, repeat, select, when
-from asm_jax._search.crash import Wrap
 from asm_jax._shapes import Flag, Integer, PerRow
 from asm_jax._status import Status
 
@@ -46,11 +46,11 @@ class _State(NamedTuple):
 
 
 def solve(
-    task: Task, reduction: Reduction, metric: Metric, settings: Settings, wrap: Wrap
+    task: Task, reduction: Reduction, metric: Metric, settings: Settings, how: Pass
 ) -> Optimum:
-    """The arrays are float64. Each part of a round is a function of one pytree, for `wrap`."""
+    """The arrays are float64. Each part of a round is a `Stage`, and so takes one pytree."""
     begin, pose, correct, read, settle = (
-        wrap(partial(part, settings)) for part in (_begin, _pose, _correct, _read, _settle)
+        Stage(how, partial(part, settings)) for part in (_begin, _pose, _correct, _read, _settle)
     )
     given, first = begin((task, reduction, metric))
 
@@ -70,7 +70,7 @@ def _begin(settings: Settings, arrays: tuple[Task, Reduction, Metric]) -> tuple[
     stands = (status == Status.NONFINITE.value) | reduction.factors.convex
     status = jnp.where(stands, status, Status.NOT_DEFINITE.value)
     status = jnp.where(status == Status.SUCCESS.value, Status.INACCURATE.value, status)
-    given = Given(program, *model.straightened(program, reduction, metric, settings.eps), metric)
+    given = model.modelled(program, reduction, metric, settings.eps)
     origin, none = jnp.zeros_like(program.q), jnp.zeros_like(program.limits)
     progress = phases.started(
         given, start, Optimum(origin, none, origin[0], origin[0], status, steps)

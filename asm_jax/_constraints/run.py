@@ -47,8 +47,8 @@ BLOCK = 4
 
 class _Prepared(NamedTuple):
     task: Task
-    reduction: Factors | Reduced  # As far as it is made outside the crash's kernel.
-    gram: Array | None = None
+    whitened: Reduced
+    gram: Array | None
 
 
 def search(task: Task, limits: Limits) -> Optimum:
@@ -80,8 +80,6 @@ def _run_programs(limits: Limits, batch: Batch, machine: Machine) -> Optimum:
     def prepare(task: Task) -> _Prepared:
         eps = tolerance.eps(task.program.q)
         factors = factors_of(task.program, Stage(first, traced_once(factorise, eps)))
-        if not plan.reduces_ahead(sizes):
-            return _Prepared(task, factors)
         task, whitened = _whitened(task, factors)
         rows = whitened.unit_rows()
         gram = gram_of(rows, rows.dtype) if start.gram == "shared" else None
@@ -110,8 +108,6 @@ def _whitened(task: Task, factors: Factors) -> tuple[Task, Reduced]:
 
 def _crashed(limits: Limits, layout: Layout, prepared: _Prepared) -> Attempt:
     task, whitened, gram = prepared
-    if isinstance(whitened, Factors):
-        task, whitened = _whitened(task, whitened)
     program, start, status, _ = task
     optimum = crash.solve(program, whitened, start, gram, limits, layout)
     sound = (status == Status.SUCCESS.value) & whitened.factors.convex
@@ -127,7 +123,7 @@ def _by_rounds(how: Pass, limits: Limits, failure: tuple[Task, Optimum | None]) 
         task = task._replace(start=Start(failed.point, failed.multipliers), steps=failed.steps)
     settings = _settings(how, limits, failure[0].program)
     analysed = _analysed(how, task.program, settings.eps)
-    found = rounds.solve(task, *analysed, settings, partial(Stage, how))
+    found = rounds.solve(task, *analysed, settings, how)
     found = narrowed(_with_value(task.program, found), dtype)
     representable = jnp.isfinite(peak(joined(found.point, found.multipliers)))
     return found._replace(status=demoted(found.status, representable))

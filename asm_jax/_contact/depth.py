@@ -6,9 +6,10 @@ the normal u' at its nearest point has h(u') ≤ h(u). If u' = u and that point'
 is a local minimum. There may be many, so this starts from several directions.
 """
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,7 +20,7 @@ from asm_jax._contact.pairs import Contact, Hull
 from asm_jax._control import anywhere, repeat, select
 from asm_jax._linear import tolerance
 from asm_jax._method import face, loop
-from asm_jax._method.source import Mixture, frame_of, warm_or_cold
+from asm_jax._method.source import BySupport, Mixture, frame_of, warm_or_cold
 from asm_jax._shapes import Flag, Integer, Scalar, Vector
 from asm_jax._status import Status, demoted
 
@@ -83,23 +84,23 @@ class Descent(NamedTuple):
     failed: Flag
 
 
-def depth_along(source: Any, direction: Vector) -> Scalar:
+def depth_along(source: BySupport, direction: Vector) -> Scalar:
     """The support function of the source's differences."""
     return dot(_support(source, direction), direction)
 
 
-def _support(source: Any, direction: Vector) -> Vector:
+def _support(source: BySupport, direction: Vector) -> Vector:
     return source.offset_of(source.furthest(direction)) - source.frame.query
 
 
-def from_outside(source: Any, limits: loop.Limits, this: Round) -> tuple[Any, Descent]:
+def from_outside(source: BySupport, limits: loop.Limits, this: Round) -> tuple[BySupport, Descent]:
     """A round's nearest point, and the source whose query it is nearest to."""
     direction, depth, start, stalls, running = this
     frame, unit = source.frame, source.frame.unit
     shift = depth + jnp.maximum(depth / 16, CLEARANCE * tolerance.half_digits(unit) * unit)
     status = jnp.where(running, source.status, Status.EMPTY.value)
     frame = frame_of(frame.query + shift * direction, frame.lift * unit)
-    moved = source._replace(frame=frame, status=status)
+    moved = dataclasses.replace(source, frame=frame, status=status)
     start = warm_or_cold(start, source.furthest(direction), frame, limits.capacity)
     nearest = pairs.nearest(moved, start, limits)
     normal, outside = nearest.normal, nearest.distance > 0
@@ -132,7 +133,7 @@ def of_hulls(hulls: tuple[Hull, Hull], first: Contact, limits: loop.Limits) -> C
 
 
 def deepened(
-    source: Any,
+    source: BySupport,
     first: Contact,
     descend: Callable[[Round], Descent],
     precision: starts.Precision,

@@ -1,17 +1,17 @@
 """Two hulls as one source: the differences a[i] − b[j], which are never all formed."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from asm_jax._arrays import argmax, length, matmul, nonzero, total
 from asm_jax._linear import tolerance
 from asm_jax._method import face, loop
-from asm_jax._method.source import Frame, Mixture, Source, Vertex, frame_of, lifted, warm_or_cold
-from asm_jax._method.system import positive_on
-from asm_jax._problem import Face
-from asm_jax._shapes import Flag, Integer, Lifted, Points, RowMask, Scalar, Vector
+from asm_jax._method.source import BySupport, Mixture, Source, frame_of, warm_or_cold
+from asm_jax._problem import Face, positive_on
+from asm_jax._shapes import Flag, Integer, Points, RowMask, Scalar, Vector
 from asm_jax._status import Status
 
 
@@ -49,11 +49,9 @@ class _Shape(NamedTuple):
         return jnp.max(jnp.where(self.kept, sizes, 0)) / len(self.columns) ** 0.5
 
 
-class Differences(NamedTuple):
+class Differences(BySupport):
     """The `Source` whose labels are pairs of row numbers."""
 
-    frame: Frame
-    status: Integer
     a: _Shape  # Each is centred on a vertex of its own, so that where it lies costs no accuracy.
     b: _Shape
 
@@ -62,15 +60,6 @@ class Differences(NamedTuple):
 
     def furthest(self, direction: Vector) -> Array:
         return _furthest(self.a, self.b, direction)
-
-    def vertex(self, label: Array) -> Vertex:
-        return lifted(label, self.offset_of(label), self.frame)
-
-    def entering(self, residual: Lifted, held: Mixture) -> Vertex:
-        return self.vertex(self.furthest(residual[1:]))
-
-    def record(self, held: Mixture) -> Mixture:
-        return held
 
 
 def _furthest(a: _Shape, b: _Shape, direction: Vector) -> Array:
@@ -100,7 +89,7 @@ class Contact(NamedTuple):
     """The answer for two hulls. The weighted differences sum to −distance × normal."""
 
     basis: Mixture  # Any slots of the face that have no weight hold labels too.
-    face: Any  # A `Face` of that basis, or for sets the place of the point in each.
+    face: PyTree  # A `Face` of that basis, or for sets the place of the point in each.
     normal: Vector  # A unit vector, or 0 if the hulls are only known to meet.
     distance: Scalar
     unit: Scalar
@@ -116,7 +105,7 @@ class Contact(NamedTuple):
 def solve(hulls: tuple[Hull, Hull], warm: Mixture | None, limits: loop.Limits) -> Contact:
     """Find the difference nearest the origin. Its face is the basis, until that is completed."""
     source, centre = differences(hulls)
-    _, _, a, b = source
+    a, b = source.a, source.b
     if warm is not None:
         last = jnp.array([[len(a.kept) - 1, len(b.kept) - 1]], jnp.int32)
         labels = jnp.clip(warm.labels, 0, last)

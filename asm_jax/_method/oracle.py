@@ -10,7 +10,7 @@ from jax import Array
 from asm_jax._arrays import argmax, length, matmul, nonzero, take
 from asm_jax._linear import tolerance
 from asm_jax._method import face, loop
-from asm_jax._method.source import Frame, Mixture, Vertex, frame_of, lifted, warm_or_cold
+from asm_jax._method.source import BySupport, Frame, Mixture, frame_of, warm_or_cold
 from asm_jax._problem import Face
 from asm_jax._status import Status
 
@@ -18,26 +18,21 @@ from asm_jax._status import Status
 COMPARISON = 256
 
 
-class Oracle(eqx.Module):
+class Oracle(BySupport):
     """The `Source` whose labels are directions.
 
     Asking again in an old direction gives a vertex of the set as it is now, so a warm start is
     always inside it.
     """
 
-    frame: Frame
-    status: Array
     centre: Array
     ask: Callable[[Array], Array] = eqx.field(static=True)
 
-    def vertex(self, label: Array) -> Vertex:
-        return lifted(label, self.ask(label) - self.centre, self.frame)
+    def furthest(self, direction: Array) -> Array:
+        return unit_direction(-direction)
 
-    def entering(self, residual: Array, held: Mixture) -> Vertex:
-        return self.vertex(unit_direction(-residual[1:]))
-
-    def record(self, held: Mixture) -> Mixture:
-        return held
+    def offset_of(self, label: Array) -> Array:
+        return self.ask(label) - self.centre
 
 
 def unit_direction(direction: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from asm_jax._arrays import argmax, length, matmul, nonzero, positions, take, total
+from asm_jax._arrays import argmax, dot, length, matmul, nonzero, positions, take, total
 from asm_jax._control import varying
 from asm_jax._linear import tolerance
 from asm_jax._method import loop
@@ -76,46 +76,58 @@ class PointList(NamedTuple):
 def point_list(problem: Problem) -> PointList:
     """Lift and scale the points."""
     if problem.cone:
-        return lifted_list(problem, problem.kept, jnp.int32(0), None)
+        return _lifted_list(problem, problem.kept, jnp.int32(0), None)
     # The centre is the best single vertex. No point is over twice as far from it as from the query.
     loss = length(problem.points - problem.target[None])
     if problem.cost is not None:
         loss = loss * loss / 2 + problem.cost
     centre = argmax(jnp.where(problem.kept, -loss, -jnp.inf))
-    seen = seen_from(problem, centre, problem.target - take(problem.points, centre))
-    radii, reach = radii_of(seen, problem.kept), _with_ridge(seen, length(seen.target))
+    seen = _seen_from(problem, centre, problem.target - take(problem.points, centre))
+    radii, reach = _radii(seen, problem.kept), _with_ridge(seen, length(seen.target))
     if seen.cost is not None:
         # How far the costs alone would move the point toward each vertex.
         moves = jnp.where(radii > 0, -seen.cost / nonzero(radii), 0)
         # Two such vertices may balance, and must then be told from rows that cancel.
         moves = jnp.where(moves > 0, moves + BALANCE * tolerance.eps(radii) * radii, 0)
         reach = jnp.maximum(reach, jnp.max(moves))
-    return lifted_list(seen, problem.kept, centre, lift_of(radii, reach))
+    return _lifted_list(seen, problem.kept, centre, _lift(radii, reach))
 
 
-def seen_from(objective: Objective, centre: Integer, query: Vector) -> Objective:
+def _seen_from(objective: Objective, centre: Integer, query: Vector) -> Objective:
     """With the vertex `centre` as the origin of space and of the costs."""
     points, cost = objective.points, objective.cost
     cost = None if cost is None else cost - take(cost, centre)
     return Objective(points - take(points, centre)[None], query, objective.ridge, cost)
 
 
+def from_heaviest(objective: Objective, weights: PerRow) -> Objective:
+    """A hull is seen from its heaviest vertex. Changes of weight sum to 0, so the query stays."""
+    return objective if objective.cone else _seen_from(objective, argmax(weights), objective.target)
+
+
+def of_face(seen: Objective, weights: PerRow, kept: RowMask) -> PointList:
+    """Unit rows for the directions within the face of these weights, `seen` from its heaviest."""
+    radii = _radii(seen, kept)
+    lift = None if seen.cone else _lift(radii, dot(weights, radii))
+    return _lifted_list(seen, kept, argmax(weights), lift, jnp.ones_like(weights[0]))
+
+
 def _with_ridge(objective: Objective, size: Array) -> Array:
     return size if objective.ridge is None else jnp.hypot(size, jnp.sqrt(objective.ridge))
 
 
-def radii_of(objective: Objective, kept: RowMask) -> Array:
+def _radii(objective: Objective, kept: RowMask) -> Array:
     return jnp.where(kept, _with_ridge(objective, length(objective.points)), 0)
 
 
-def lift_of(radii: Array, reach: Scalar) -> Array:
+def _lift(radii: Array, reach: Scalar) -> Array:
     """The finest scale that matters: a larger lift would make short rows parallel."""
     width = jnp.max(radii)
     lift = jnp.minimum(width, reach)
     return nonzero(jnp.where(lift > 0, lift, jnp.maximum(width, reach)))
 
 
-def lifted_list(
+def _lifted_list(
     objective: Objective,
     kept: RowMask,
     centre: Integer,
@@ -126,7 +138,7 @@ def lifted_list(
     query, ridge, cost = objective.target, objective.ridge, objective.cost
     reach = length(query)
     head = jnp.zeros_like(reach) if lift is None else lift
-    lengths = jnp.hypot(radii_of(objective, kept), head)
+    lengths = jnp.hypot(_radii(objective, kept), head)
     unit = nonzero(jnp.maximum(reach, head)) if unit is None else unit
     frame = Frame(
         target=prepend(jnp.zeros_like(head), query / unit),

@@ -6,14 +6,16 @@ case and vertices of any length weigh the same. The centre is a vertex and not t
 subtracting a distant query would round away the differences between vertices.
 """
 
+import abc
 from typing import NamedTuple, Protocol
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from asm_jax._arrays import length, nonzero
 from asm_jax._control import select
-from asm_jax._shapes import Lifted, Scalar, Vector
+from asm_jax._shapes import Integer, Lifted, Scalar, Vector
 
 
 class Vertex(NamedTuple):
@@ -70,6 +72,30 @@ class Source(Candidates, Protocol):
     def record(self, held: Mixture) -> Mixture:
         """The basis's mixture, in the shape of this source's starts and answers."""
         ...
+
+
+class BySupport(eqx.Module):
+    """A `Source` that has no list, but can give its furthest vertex in any direction."""
+
+    frame: Frame
+    status: Integer
+
+    @abc.abstractmethod
+    def furthest(self, direction: Vector) -> Array:
+        """That vertex's label."""
+
+    @abc.abstractmethod
+    def offset_of(self, label: Array) -> Vector:
+        """From the centre to that vertex."""
+
+    def vertex(self, label: Array) -> Vertex:
+        return lifted(label, self.offset_of(label), self.frame)
+
+    def entering(self, residual: Lifted, held: Mixture) -> Vertex:
+        return self.vertex(self.furthest(residual[1:]))
+
+    def record(self, held: Mixture) -> Mixture:
+        return held
 
 
 def usable(warm_start: Array) -> Array:

@@ -5,15 +5,12 @@ whose weight is not positive, or else adds the one with the largest violation. I
 none of the three.
 """
 
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from asm_jax._arrays import dot, matmul, nonzero, positions, take, total
-from asm_jax._batching.schedule import Solve
 from asm_jax._control import anywhere, varying, when
 from asm_jax._linear import tolerance
 from asm_jax._method.moves import ratios
@@ -33,10 +30,6 @@ THIN = 1e-3
 # The kinds of pivot, the most urgent last, and where they stand in a choice's bits.
 _ADD, _DROP, _LOAD = 1, 2, 3
 _RANK = 29
-
-
-# Applied to the function that takes the pivots between two flushes.
-Wrap = Callable[[Solve], Solve]
 
 
 class TwoSided(NamedTuple):
@@ -63,12 +56,7 @@ class _Rules(NamedTuple):
 
 
 def for_points(
-    problem: Problem,
-    warm_start: PerRow | None,
-    form: Quadratic,
-    max_steps: int,
-    layout: Layout,
-    wrap: Wrap,
+    problem: Problem, warm_start: PerRow | None, form: Quadratic, max_steps: int, layout: Layout
 ) -> Pivoting:
     """Load a warm start's vertices, then add and drop until the Gram matrix sees no violation."""
     zero, tableau = jnp.int32(0), first_tableau(problem, form, layout)
@@ -77,7 +65,7 @@ def for_points(
         weights, waiting = usable(warm_start) * tableau.scale, warm_start > 0
     start = varying(Pivoting(tableau, weights, waiting, zero, zero), (problem, form))
     if not layout.flush:
-        return _pivoted(_Rules(max_steps), layout, wrap, form, start)
+        return _pivoted(_Rules(max_steps), layout, form, start)
 
     # A vertex that enters on noise costs a few steps. One that is missed costs the method a
     # factorisation of the whole basis, which for a large problem is far more.
@@ -87,7 +75,7 @@ def for_points(
 
     def settle(_: Array, state: Pivoting) -> Pivoting:
         """Pivot to the end, then see whether the points themselves ask for more."""
-        state = _pivoted(rules, layout, wrap, form, state)
+        state = _pivoted(rules, layout, form, state)
         return state._replace(tableau=_refreshed(problem, form, state.tableau))
 
     return lax.fori_loop(0, 2, settle, start)
@@ -100,25 +88,23 @@ def for_rows(
     zero, waiting = jnp.int32(0), form.kept & False if waiting is None else waiting
     state = Pivoting(cone_tableau(form, layout), None, waiting, zero, zero, two_sided)
     rules = _Rules(max_steps, noise=4, thin=SMALLEST_PIVOT * tolerance.eps(form.linear))
-    return _pivoted(rules, layout, lambda pivots: pivots, form, varying(state, (form, state)))
+    return _pivoted(rules, layout, form, varying(state, (form, state)))
 
 
-def loaded(system: System, form: Quadratic, layout: Layout, wrap: Wrap) -> Tableau:
+def loaded(system: System, form: Quadratic, layout: Layout) -> Tableau:
     """The tableau whose basis is the system's face, less any vertex that it cannot tell apart."""
     zero = jnp.int32(0)
     state = Pivoting(first_tableau(system, form, layout), None, system.kept, zero, zero)
-    return _pivoted(_Rules(max_steps=0), layout, wrap, form, varying(state, (system, form))).tableau
+    return _pivoted(_Rules(max_steps=0), layout, form, varying(state, (system, form))).tableau
 
 
-def _pivoted(
-    rules: _Rules, layout: Layout, wrap: Wrap, form: Quadratic, state: Pivoting
-) -> Pivoting:
-    fill, state = wrap(partial(_fill, rules)), _choose(rules, form, state)
+def _pivoted(rules: _Rules, layout: Layout, form: Quadratic, state: Pivoting) -> Pivoting:
+    state = _choose(rules, form, state)
     if not layout.flush:
-        return fill((form, state))
+        return _fill(rules, form, state)
 
     def fill_and_flush(state: Pivoting) -> Pivoting:
-        state = fill((form, state))
+        state = _fill(rules, form, state)
         return when(_unfinished(state), _flushed, state)
 
     return lax.while_loop(_unfinished, fill_and_flush, state)
@@ -128,9 +114,8 @@ def _unfinished(state: Pivoting) -> Array:
     return anywhere(state.choice > 0)
 
 
-def _fill(rules: _Rules, given: tuple[Quadratic, Pivoting]) -> Pivoting:
+def _fill(rules: _Rules, form: Quadratic, state: Pivoting) -> Pivoting:
     """Pivot until there is nothing to choose, or the eta file is full."""
-    form, state = given
 
     def advance(state: Pivoting) -> Pivoting:
         tableau, weights, waiting, choice, steps, two_sided = state
@@ -160,7 +145,7 @@ def _fill(rules: _Rules, given: tuple[Quadratic, Pivoting]) -> Pivoting:
         return state._replace(waiting=waiting, choice=choice)
 
     return lax.while_loop(
-        lambda x: anywhere((x.choice > 0) & x.tableau.matrix.has_room), advance, state
+        lambda x: anywhere((x.choice > 0) & ~x.tableau.matrix.is_full), advance, state
     )
 
 

@@ -7,7 +7,6 @@ from typing import Literal, NamedTuple
 
 from asm_jax._batching import kernel
 from asm_jax._batching.schedule import CPU_CHUNK, Machine, Pass
-from asm_jax._linear.scalars import FEW
 from asm_jax._search.tableau import STRIDE, Layout
 
 # A crash basis is faster than the method up to this many vertices for each slot. A large
@@ -20,7 +19,7 @@ LARGE_CRASH_RATIO = 4
 CACHED = 80_000
 
 # A longer file is applied to the Gram matrix whenever it has this many entries.
-FLUSHED_ROOM = 128
+FLUSHED = 128
 
 # A chunk whose files would hold more numbers than this gets shorter ones. The few problems that
 # outgrow them go to the fallback.
@@ -39,16 +38,20 @@ LONG_ROWS = 4
 # With this many queries for each vertex, such a hull repays the factorisation that finds its span.
 SPAN_SHARERS = 2
 
-# A hull's crash seldom fails, so its fallback is given room for no more numbers than this.
+# A hull's crash seldom fails, so its fallback works on no more numbers than this at a time.
 FALLBACK_NUMBERS = 2**24
 
-# Up to this many vertices, a kernel makes a Gram matrix faster than a batched product does.
-FEW_VERTICES = 32
+# Up to this many vertices, a kernel makes a Gram matrix's rows faster than a batched product does.
+# Where those products are fast, the limit is the second for rows at least twice as long as that.
+FEW_VERTICES, FEWER_VERTICES = 32, 15
 
 # A list this long, with more than `PRICED` vertices for each slot, gets partial pricing: that many
 # for each slot, or an eighth of the list if that is less.
 LONG_LIST = 4096
 PRICED = 32
+
+# A hull with up to so many vertices and dimensions is small. Its work doubles with each vertex.
+SMALL = 4
 
 # A CPU takes so many small hulls at a time. Their arrays then stay in the cache.
 SMALL_CHUNK = 2**16
@@ -67,13 +70,11 @@ class Sizes(NamedTuple):
 
 
 class Crash(NamedTuple):
-    """A start from the Gram matrix, whose rows are made "on demand", or whole: in each problem's
-    "turn", "ahead" for a chunk, or once for the problems that have it "shared"."""
+    """A start from the Gram matrix, whose rows are made "on demand", or else all at once: "ahead"
+    for a chunk, or once for the problems that have it "shared"."""
 
-    gram: Literal["on demand", "turn", "ahead", "shared"]
+    gram: Literal["on demand", "ahead", "shared"]
     layout: Layout
-    # Flushes are matrix products, so only the pivots between them can go into a kernel.
-    pivots_in_kernel: bool = False
     in_span: bool = False  # Whether a shared hull is solved in the coordinates of its span.
     float64: bool = False  # Whether it computes in float64, whatever the data's dtype.
 
@@ -92,10 +93,6 @@ def for_points(sizes: Sizes, machine: Machine, linear: bool = False) -> Plan:
     method, shared, large = for_method(sizes, machine), sharers >= SHARERS, m * slots > CACHED
     if not (linear or ridge) and m >= max(LONG_LIST, PRICED * slots):
         return Plan(machine.in_lock_step(2 * m * n), priced=min(PRICED * slots, m // 8))
-    if capacity_limited and linear:
-        # A face may need more slots than its basis did, but no more numbers than the points.
-        roomy = sizes._replace(slots=max(slots, min(m, n + 1)))
-        return Plan(method, fallback=for_method(roomy, machine))
     ratio = LARGE_CRASH_RATIO if large else CRASH_RATIO
     if capacity_limited or not (may_crash and 1 < m <= ratio * slots):
         return Plan(method)
@@ -109,10 +106,8 @@ def for_points(sizes: Sizes, machine: Machine, linear: bool = False) -> Plan:
     # small ridge.
     float64 = ridge and large
     if large and not shared:
-        layout = Layout(FLUSHED_ROOM, True, strided)
-        crash = Crash("ahead", layout, machine.has_kernel(m), float64=float64)
-        first = Pass(chunk=1) if crash.pivots_in_kernel else machine.in_lock_step(m * (3 * m + n))
-        return Plan(first, crash, fallback)
+        crash = Crash("ahead", Layout(FLUSHED, True, strided), float64=float64)
+        return Plan(machine.in_lock_step(m * (3 * m + n)), crash, fallback)
 
     # A crash seldom needs more pivots than this, and a longer file takes longer to clear.
     entries, long_rows = slots if linear else min(5 * m // 4, 2 * slots), n > LONG_ROWS * m
@@ -132,17 +127,17 @@ def for_points(sizes: Sizes, machine: Machine, linear: bool = False) -> Plan:
     elif _repays_batched_gram(m, n):
         first = Pass(True, max(1, CPU_CHUNK // (m * (m + n))))
     else:
-        first, gram = Pass(True), "turn" if long_rows else "on demand"
+        first, gram = Pass(True), "on demand"
     return Plan(first, Crash(gram, layout, in_span=in_span, float64=float64), fallback)
 
 
 def is_small(m: int, n: int) -> bool:
-    return max(m, n) <= FEW
+    return max(m, n) <= SMALL
 
 
 def _repays_batched_gram(m: int, n: int) -> bool:
     """Whether one product for a chunk makes Gram matrices faster than a kernel makes their rows."""
-    if kernel.FAST_BATCHED_PRODUCTS and m >= FEW_VERTICES // 2 and n >= 2 * m:
+    if kernel.FAST_BATCHED_PRODUCTS and m > FEWER_VERTICES and n >= 2 * m:
         return True
     return m > FEW_VERTICES and (n > LONG_ROWS * m or m * n > CACHED)
 
@@ -165,11 +160,6 @@ def for_program(sizes: Sizes, equalities: int, machine: Machine) -> Plan:
     )
 
 
-def reduces_ahead(sizes: Sizes) -> bool:
-    """Whether a program's rows are reduced before its turn. A few of its own stay in the cache."""
-    return sizes.sharers >= SHARERS or sizes.m * sizes.n > CACHED
-
-
 def for_rounds(sizes: Sizes, equalities: int, machine: Machine) -> Pass:
     """A program's lower bounds are rows too, and each round makes its own copy of them all."""
     return for_method(sizes._replace(m=sizes.m + 2 * sizes.n + equalities, ridge=True), machine)
@@ -181,11 +171,12 @@ def for_sets(sizes: Sizes, machine: Machine) -> Pass:
     return machine.best(max(m, 2 * n * (slots + 1)), 2 * m * n + 16 * slots * n)
 
 
-def for_method(sizes: Sizes, machine: Machine, room: int | None = None) -> Pass:
+def for_method(sizes: Sizes, machine: Machine, most: int | None = None) -> Pass:
+    """A chunk works on the `most` numbers, if that is given."""
     m, n, slots = sizes[:3]
     width = n + slots if sizes.ridge else n
     numbers = 2 * m * n + slots * (2 * width + slots)
     how = machine.best(max(m, 1 + n + slots), numbers)
-    if room is None or how.chunk is None or machine.devices > 1:
+    if most is None or how.chunk is None or machine.devices > 1:
         return how
-    return Pass(chunk=min(how.chunk, max(1, room // numbers)))
+    return Pass(chunk=min(how.chunk, max(1, most // numbers)))

@@ -2,20 +2,20 @@
 
 from functools import partial
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from asm_jax._arrays import matmul, narrowed, peak, widened
 from asm_jax._batching.collect import Batch
 from asm_jax._batching.dispatch import dispatch, in_lock_step
-from asm_jax._batching.kernel import one_by_one
 from asm_jax._batching.schedule import Attempt, Machine, Pass, Solve, Stage, run, traced_once
 from asm_jax._control import stored
 from asm_jax._linear.cholesky import with_own_factor
 from asm_jax._linear.wide import gram_of
-from asm_jax._method import points, pricing, system
+from asm_jax._method import points, pricing, system, tied_face
 from asm_jax._method.loop import Limits
 from asm_jax._method.ties import candidates, face_without_ties, screened
 from asm_jax._problem import Answer, Change, Problem, System, Ties
@@ -29,13 +29,15 @@ from asm_jax._status import Status, demoted
 # A crash that takes more pivots than this for each slot has lost its way. Flat hulls need about 8.
 PIVOTS = 12
 
-# With a problem's warm start, or the ties of a system's face.
-Given = tuple[Problem | System, Any]
+Found = TypeVar("Found", Answer, Change)
+
+# A problem with any warm start, or a system with any ties of its face.
+Given = tuple[Problem | System, PyTree]
 
 
 class _Prepared(NamedTuple):
     objective: Problem | System
-    hint: Any
+    hint: PyTree
     gram: Array | None = None
     linear: Array | None = None  # The points' products with the query.
 
@@ -58,7 +60,9 @@ def ties_of(problem: Problem, answer: Answer) -> Ties:
 def solve_system(linear: System, ties: Ties | None, limits: Limits) -> Change:
     """Solve the linear system of one face, which any `ties` may enlarge."""
     like = Change(linear.base, linear.target, jnp.int32(0), jnp.bool_(True))
-    return _dispatch((linear, ties), like, limits)
+    # A face may need more slots than its basis did, but no more numbers than the points.
+    slots = max(limits.capacity, min(len(linear.base), linear.full_face))
+    return _dispatch((linear, ties), like, limits._replace(capacity=slots))
 
 
 def whole_face(problem: Problem, answer: Answer, limits: Limits) -> RowMask:
@@ -87,7 +91,7 @@ def face_anew(problem: Problem, weights: PerRow, tied: Flag, limits: Limits) -> 
     return dispatch(run_faces, (problem, weights, tied), problem.kept, limits.batch_size)
 
 
-def _dispatch(given: Given, like: Any, limits: Limits) -> Any:
+def _dispatch(given: Given, like: Found, limits: Limits) -> Found:
     ridged = given[0].ridge is not None
     return dispatch(partial(_run_points, limits), given, like, limits.batch_size, x64=ridged)
 
@@ -111,13 +115,9 @@ def _run_points(limits: Limits, batch: Batch, machine: Machine) -> Answer | Chan
             stage = stage._replace(prepare=stored)
         afresh = Stage(fallback, traced_once(_method, limits), itemgetter(0))
         return run(batch, machine, stage, afresh)
-    if start is None:
-        stage = Stage(first, traced_once(_in_few_slots, limits))
-        limits = limits._replace(capacity=max(sizes.slots, min(m, objective.full_face)))
-    else:
-        solve = partial(_by_crash, limits, first, start)
-        solve = partial(_in_float64, solve) if start.float64 else solve
-        stage = Stage(Pass(chunk=first.chunk), solve)
+    assert start is not None
+    solve = partial(_by_crash, limits, first, start)
+    stage = Stage(Pass(chunk=first.chunk), partial(_in_float64, solve) if start.float64 else solve)
     return run(batch, machine, stage, Stage(fallback, traced_once(_finish, limits), _restart))
 
 
@@ -130,7 +130,7 @@ def _by_crash(limits: Limits, how: Pass, start: Crash, given: Given) -> Attempt:
         linear = matmul(rows, query) if start.gram == "shared" and query is not None else None
         return crashed(_Prepared(objective, hint, gram_of(rows, rows.dtype), linear))
 
-    if start.gram in ("on demand", "turn"):
+    if start.gram == "on demand":
         return crashed(_Prepared(objective, hint))
     if start.gram == "shared":
         solve = partial(shared.in_span, with_products) if start.in_span else with_products
@@ -145,18 +145,15 @@ def _in_float64(solve: Solve, given: Given) -> Attempt:
 
 def _crashed(limits: Limits, start: Crash, given: _Prepared) -> Attempt:
     objective, hint, gram, linear = given
-    if start.gram == "turn":
-        gram = gram_of(objective.points, objective.points.dtype)
     form, rtol = quadratic(objective, gram, linear), limits.rtol
-    wrap = one_by_one if start.pivots_in_kernel else lambda pivots: pivots
     fits = objective.factored and objective.factored.fits
     fits = jnp.bool_(True) if fits is None else fits
     if isinstance(objective, System):
-        tableau = crash.loaded(objective, form, start.layout, wrap)
+        tableau = crash.loaded(objective, form, start.layout)
         change = certify_change(objective, form, tableau, rtol)
         return Attempt(change, change.found & fits & (hint is None or ~jnp.any(hint.suspects)))
     max_steps = min(limits.max_steps, PIVOTS * limits.capacity)
-    basis = crash.for_points(objective, hint, form, max_steps, start.layout, wrap)
+    basis = crash.for_points(objective, hint, form, max_steps, start.layout)
     answer = certify(objective, form, basis.tableau, basis.steps, rtol)
     return Attempt(answer, (answer.status == Status.SUCCESS.value) & fits)
 
@@ -174,12 +171,6 @@ def _method(limits: Limits, given: Given, steps: Array | int = 0) -> Answer | Ch
         return system.solve(objective, hint, limits.capacity)
     answer = points.solve(objective, hint, limits, steps)
     return answer._replace(status=demoted(answer.status, fits))
-
-
-def _in_few_slots(limits: Limits, given: Given) -> Attempt:
-    change = _method(limits, given)
-    assert isinstance(change, Change)
-    return Attempt(change, change.found)
 
 
 def _restart(unfinished: tuple[Given, Answer | Change]) -> tuple[Given, Array]:
@@ -212,4 +203,4 @@ def _face_anew(limits: Limits, given: tuple[Problem, PerRow, Flag]) -> RowMask:
 def _whole_face(solved: tuple[Problem, Answer]) -> RowMask:
     problem, answer = solved
     ties = Ties(screened(solved), answer.residual, answer.unit)
-    return system.whole_face(problem, answer.weights, ties)
+    return tied_face.whole_face(problem, answer.weights, ties)

@@ -23,7 +23,7 @@ STRIDE = 4
 class Layout(NamedTuple):
     """How a tableau is kept."""
 
-    room: int  # In its eta file.
+    entries: int  # The length of its eta file.
     flush: bool = False  # Whether a full file is applied to the matrix. If not, the pivots end.
     strided: bool = True  # Whether a loop reads only the file's entries, or one product all of it.
 
@@ -36,13 +36,13 @@ class EtaFile(NamedTuple):
 
     gram: Gram
     shift: Array
-    columns: Array  # (room, m)
+    columns: Array  # (entries, m)
     reciprocals: Array
     filled: Integer
 
     @property
-    def has_room(self) -> Array:
-        return self.filled < len(self.columns)
+    def is_full(self) -> Flag:
+        return self.filled >= len(self.columns)
 
     def row(self, index: Integer) -> Array:
         def replay(stride: Array, row: Array) -> Array:
@@ -156,9 +156,10 @@ class Tableau(NamedTuple):
 
 def cone_tableau(form: Quadratic, layout: Layout) -> Tableau:
     """Of the empty basis."""
-    room, kind = layout.room, EtaFile if layout.strided else _ReadWhole
+    kind = EtaFile if layout.strided else _ReadWhole
     scale = nonzero(form.diagonal + take(form.diagonal, form.centre))
-    columns, reciprocals = jnp.zeros((room, len(scale)), scale.dtype), jnp.zeros(room, scale.dtype)
+    columns = jnp.zeros((layout.entries, len(scale)), scale.dtype)
+    reciprocals = jnp.zeros(layout.entries, scale.dtype)
     matrix = kind(form.gram, jnp.zeros_like(scale), columns, reciprocals, jnp.int32(0))
     return Tableau(matrix, form.diagonal, form.linear, jnp.zeros(len(scale), bool), scale)
 

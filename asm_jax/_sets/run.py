@@ -5,6 +5,7 @@ search of `_contact/depth.py` gives it. Newton's method finishes either. Ready-m
 in float64 throughout. A caller's oracle is asked in the dtype that it was traced for.
 """
 
+import dataclasses
 from functools import partial
 
 import jax
@@ -13,13 +14,13 @@ import jax.numpy as jnp
 from asm_jax._arrays import argmax, take
 from asm_jax._batching.collect import Batch
 from asm_jax._batching.dispatch import dispatch, in_lock_step
-from asm_jax._batching.schedule import Attempt, Machine
+from asm_jax._batching.schedule import Attempt, Machine, one_then_other
 from asm_jax._contact import pairs
 from asm_jax._contact.depth import Descent, Round, deepened, from_outside, is_needed
 from asm_jax._contact.pairs import Contact
 from asm_jax._contact.run import Stages, staged
 from asm_jax._contact.starts import Precision
-from asm_jax._control import anywhere, repeat, select, when
+from asm_jax._control import anywhere, repeat, select
 from asm_jax._method.loop import Limits
 from asm_jax._method.source import Mixture, warm_or_cold
 from asm_jax._sets import newton
@@ -44,20 +45,15 @@ def search(given: Given, limits: Limits, signed: bool) -> Contact:
     """If the distance is `signed`, the pairs that touch or overlap go on to seek their depth."""
     (sets, vector, _), limits = given, limits._replace(rtol=0.0)
     if not sets.ready_made:
-        return in_lock_step(partial(_of_oracles, limits, signed), given)
+        first, second = partial(_nearest, limits), partial(_deepened, limits)
+        solve = partial(one_then_other, first, second) if signed else lambda x: first(x).answer
+        return in_lock_step(solve, given)
 
     def runner(batch: Batch, machine: Machine) -> Contact:
         return staged(_IN_FLOAT64, how(machine), limits, signed, batch, machine)
 
     how, like = planned(sets[:2]), _unsolved(sets, vector, limits.capacity)  # pyright: ignore
     return dispatch(runner, given, like, limits.batch_size, x64=True)
-
-
-def _of_oracles(limits: Limits, signed: bool, given: Given) -> Contact:
-    first, done = _nearest(limits, given)
-    if not signed:
-        return first
-    return when(anywhere(~done), lambda x: select(done, x, _deepened(limits, (given, x))), first)
 
 
 def _unsolved(sets: Sets, like: Vector, capacity: int) -> Contact:
@@ -79,7 +75,9 @@ def _nearest(limits: Limits, given: Given) -> Attempt:
         (before, separated), start, budget, running = carry
         status = jnp.where(running, source.status, Status.EMPTY.value)
         paused = limits._replace(max_steps=jnp.minimum(budget, limits.max_steps))
-        first = pairs.nearest(source._replace(status=status), start, paused, before.steps)
+        first = pairs.nearest(
+            dataclasses.replace(source, status=status), start, paused, before.steps
+        )
         first = first._replace(face=first_places(sets, first.basis))
         ended = (first.status != Status.MAX_STEPS.value) | (budget >= limits.max_steps)
 

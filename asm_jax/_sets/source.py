@@ -13,9 +13,9 @@ from asm_jax._arrays import dot, hashed, length, stacked
 from asm_jax._control import varying
 from asm_jax._linear import tolerance
 from asm_jax._method.oracle import COMPARISON, unit_direction
-from asm_jax._method.source import Frame, Mixture, Vertex, frame_of, lifted
+from asm_jax._method.source import BySupport, frame_of
 from asm_jax._sets.smoothed import Sum
-from asm_jax._shapes import Integer, Lifted, Scalar, Vector
+from asm_jax._shapes import Integer, Scalar, Vector
 from asm_jax._status import Status, demoted
 
 Oracle = Callable[[Vector], Vector]  # It is also a pytree of arrays.
@@ -72,11 +72,9 @@ def tilted(direction: Vector) -> Vector:
     return direction + tolerance.eps(direction) ** 2 * hashed(len(direction), 0, direction)
 
 
-class Supports(NamedTuple):
+class Supports(BySupport):
     """The `Source` whose query is the origin."""
 
-    frame: Frame
-    status: Integer
     sets: Sets
     centre: Label
     size: Scalar  # About half the width of the set of differences.
@@ -92,15 +90,6 @@ class Supports(NamedTuple):
 
     def furthest(self, direction: Vector) -> Label:
         return self.sets.label(direction)
-
-    def vertex(self, label: Label) -> Vertex:
-        return lifted(label, self.offset_of(label), self.frame)
-
-    def entering(self, residual: Lifted, held: Mixture) -> Vertex:
-        return self.vertex(self.furthest(residual[1:]))
-
-    def record(self, held: Mixture) -> Mixture:
-        return held
 
 
 def supports(sets: Sets, like: Vector) -> Supports:
