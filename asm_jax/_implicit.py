@@ -18,11 +18,15 @@ from jaxtyping import PyTree
 from asm_jax._arrays import matmul
 from asm_jax._batching.collect import nominal
 from asm_jax._control import select, varying, witness
+from asm_jax._x64 import Axes, Tangents
 
 T = TypeVar("T")
 D = TypeVar("D")
 
 Linear = Callable[[Array], Array]
+
+# From the sharers, the values, the data and its tangents, to the values and their tangents.
+_FlatRule = Callable[[int, list, list, list], tuple[list, list]]
 
 
 class Differential(NamedTuple):
@@ -136,7 +140,9 @@ def with_rule(value: T, data: D, rule: Callable[[T, D, Differential], tuple[T, T
     values, outputs = jax.tree.flatten(lax.stop_gradient(select(witness(data), value, value)))
     leaves, inputs = jax.tree.flatten(data)
 
-    def flat_rule(sharers: int, values: list[Array], leaves: list[Array], tangents: list) -> Any:
+    def flat_rule(
+        sharers: int, values: list[Array], leaves: list[Array], tangents: list
+    ) -> tuple[list, list]:
         along = Differential(inputs.unflatten, leaves, tangents, sharers)
         found, tangent = rule(outputs.unflatten(values), inputs.unflatten(leaves), along)
         return jax.tree.leaves(found), jax.tree.leaves(tangent) or [None] * len(values)
@@ -144,8 +150,10 @@ def with_rule(value: T, data: D, rule: Callable[[T, D, Differential], tuple[T, T
     return outputs.unflatten(_known_p.bind(*values, *leaves, count=len(values), rule=flat_rule))
 
 
-def _jvp(operands: Sequence[Array], tangents: Sequence[Any], *, count: int, rule: Any) -> Any:
-    def moves(x: Any) -> bool:
+def _jvp(
+    operands: Sequence[Array], tangents: Tangents, *, count: int, rule: _FlatRule
+) -> tuple[Sequence[Array], Tangents]:
+    def moves(x: Array | ad.Zero) -> bool:
         return not isinstance(x, ad.Zero) and jnp.issubdtype(x.dtype, jnp.floating)
 
     given = [x if moves(x) else None for x in tangents[count:]]
@@ -158,14 +166,14 @@ def _jvp(operands: Sequence[Array], tangents: Sequence[Any], *, count: int, rule
 
 
 def _batched(
-    axis: Any, operands: Sequence[Array], axes: Sequence[Any], *, count: int, rule: Any
-) -> Any:
+    axis: Any, operands: Sequence[Array], axes: Axes, *, count: int, rule: _FlatRule
+) -> tuple[Sequence[Array], Axes]:
     if all(x is None for x in axes):
         return _known_p.bind(*operands, count=count, rule=rule), [None] * count
     own, others = list(axes[:count]), list(axes[count:])
     more = nominal(axis.size) if others[:1] == [None] else 1
 
-    def mapped(sharers: int, *arrays: list) -> Any:
+    def mapped(sharers: int, *arrays: list) -> tuple[list, list]:
         return jax.vmap(partial(rule, more * sharers), (own, others, others), (own, own))(*arrays)
 
     return _known_p.bind(*operands, count=count, rule=mapped), own

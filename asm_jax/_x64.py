@@ -5,13 +5,14 @@ then round float64 to float32 and fail. So such a call is one primitive, whose r
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.core import Tracer
+from jax.core import ShapedArray, Tracer
 from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.extend.lowering import LoweringRuleContext
 from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir
@@ -20,6 +21,9 @@ from jaxtyping import PyTree
 T = TypeVar("T")
 
 Flat = Callable[..., Sequence[Array]]
+Types = tuple[ShapedArray, ...]
+Axes = Sequence[int | None]  # Along which each array is mapped.
+Tangents = Sequence[Array | ad.Zero]
 
 
 def holds_float64(arrays: PyTree) -> bool:
@@ -46,12 +50,14 @@ def with_x64(function: Callable[[PyTree], T], arrays: PyTree) -> T:
         return jax.tree.structure(like).unflatten(found)
 
 
-def _evaluated(*operands: Array, function: Flat, types: Any) -> Sequence[Array]:
+def _evaluated(*operands: Array, function: Flat, types: Types) -> Sequence[Array]:
     with jax.enable_x64(True):
         return function(*operands)
 
 
-def lowered_with(x64: bool, function: Flat, context: Any, operands: Sequence[Any]) -> Any:
+def lowered_with(
+    x64: bool, function: Flat, context: LoweringRuleContext, operands: Sequence[ir.Value]
+) -> Sequence[ir.Value]:
     """Lower `function` within a lowering rule. JAX traces again as it lowers, so `x64` covers both.
 
     An export passes its symbolic sizes and the platform's index to every function, as integers
@@ -66,13 +72,15 @@ def lowered_with(x64: bool, function: Flat, context: Any, operands: Sequence[Any
         return mlir.lower_fun(function, multiple_results=True)(context, *operands)
 
 
-def _lowering(context: Any, *operands: Any, function: Flat, types: Any) -> Any:
+def _lowering(
+    context: LoweringRuleContext, *operands: ir.Value, function: Flat, types: Types
+) -> Sequence[ir.Value]:
     return lowered_with(True, function, context, operands)
 
 
 def _batched(
-    _: Any, operands: Sequence[Array], axes: Sequence[Any], *, function: Flat, types: Any
-) -> Any:
+    _: object, operands: Sequence[Array], axes: Axes, *, function: Flat, types: Types
+) -> tuple[Sequence[Array], Axes]:
     if all(axis is None for axis in axes):
         return _x64_p.bind(*operands, function=function, types=types), [None] * len(types)
     mapped = jax.vmap(function, tuple(axes))
@@ -80,20 +88,22 @@ def _batched(
 
 
 def _varied(
-    function: Flat, operands: Sequence[Any]
+    function: Flat, operands: Sequence[Array | None]
 ) -> Callable[[dict[int, Array]], Sequence[Array]]:
     """The function of some of its operands, by their positions."""
     return lambda some: function(*(some.get(i, x) for i, x in enumerate(operands)))
 
 
-def _jvp(operands: Sequence[Array], tangents: Sequence[Any], *, function: Flat, types: Any) -> Any:
+def _jvp(
+    operands: Sequence[Array], tangents: Tangents, *, function: Flat, types: Types
+) -> tuple[Sequence[Array], Tangents]:
     moving = {i: x for i, x in enumerate(tangents) if not isinstance(x, ad.Zero)}
     floats = [i for i, x in enumerate(types) if jnp.issubdtype(x.dtype, jnp.floating)]
 
-    def linearised(operands: Sequence[Array]) -> tuple[Sequence[Array], Callable[..., Any]]:
+    def linearised(operands: Sequence[Array]) -> tuple[Sequence[Array], Flat]:
         return jax.linearize(_varied(function, operands), {i: operands[i] for i in moving})
 
-    def pushed(given: tuple[Callable[..., Any], dict[int, Array]]) -> dict[int, Array]:
+    def pushed(given: tuple[Flat, dict[int, Array]]) -> dict[int, Array]:
         return {i: x for i, x in enumerate(given[0](given[1])) if i in floats}
 
     values, linear = with_x64(linearised, operands)
@@ -101,15 +111,17 @@ def _jvp(operands: Sequence[Array], tangents: Sequence[Any], *, function: Flat, 
     return values, [found.get(i, ad.Zero(x.to_tangent_aval())) for i, x in enumerate(types)]
 
 
-def _transposed(cotangents: Sequence[Any], *operands: Any, function: Flat, types: Any) -> Any:
+def _transposed(
+    cotangents: Tangents, *operands: Array | ad.UndefinedPrimal, function: Flat, types: Types
+) -> list[Array | None]:
     linear = {
         i: jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype)
         for i, x in enumerate(operands)
-        if ad.is_undefined_primal(x)
+        if isinstance(x, ad.UndefinedPrimal)
     }
     used = {i: x for i, x in enumerate(cotangents) if not isinstance(x, ad.Zero)}
 
-    def pulled(given: tuple[list[Any], dict[int, Array]]) -> dict[int, Array]:
+    def pulled(given: tuple[list[Array | None], dict[int, Array]]) -> dict[int, Array]:
         whole = _varied(function, given[0])
 
         def part(some: dict[int, Array]) -> dict[int, Array]:

@@ -12,13 +12,13 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from functools import partial, reduce
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from asm_jax._api.conversion import Input
 from asm_jax._api.convex import (
@@ -370,7 +370,7 @@ def stack(shapes: Sequence[ConvexSet]) -> ConvexSet:
     return OneOf(tuple(batches), index) if len(batches) > 1 else batches[0]
 
 
-def _is_hull(node: Any) -> bool:
+def _is_hull(node: object) -> bool:
     return type(node) is Hull
 
 
@@ -381,7 +381,7 @@ def _type_of(shape: ConvexSet) -> Hashable:
     )
 
 
-def _batched(first: Any, *others: Any) -> Any:
+def _batched(first: PyTree, *others: PyTree) -> PyTree:
     nodes = first, *others
     if not _is_hull(first):
         return jnp.stack(nodes) if eqx.is_array(first) else first

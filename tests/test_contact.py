@@ -1,6 +1,7 @@
 """`signed_distance`."""
 
 import itertools
+from collections import Counter
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ import asm_jax
 from asm_jax import Solver, Status
 from tests import judge
 from tests.helpers import assert_close, finite_difference
-from tests.stress import contacts
+from tests.stress import contacts, known
 
 pytestmark = pytest.mark.float64
 
@@ -35,6 +36,7 @@ def test_against_the_hull_of_the_differences(shape, n, dtype, batch_size):
     verdicts = contacts.run(shape, n, 200, dtype, batch_size=batch_size)
     assert [x[:3] for x in verdicts if x.outcome == "wrong"] == []
     assert sum(x.outcome == "right" for x in verdicts) >= 100
+    assert known.excesses("signed_distance", Counter(x.outcome for x in verdicts)) == []
 
 
 @pytest.mark.float32

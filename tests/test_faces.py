@@ -232,6 +232,33 @@ def test_a_vertex_that_is_nearly_tied_stays_off_the_face():
     assert_close(slopes, np.diag([1, 0, 0]), 1e-6)
 
 
+@pytest.mark.float32
+def test_the_last_probe_takes_an_oracles_word_for_a_tie():
+    """Two opposite corners of the top are some tens of rounding errors too low."""
+
+    def uneven(direction):
+        corner = cube(direction).astype("float32")
+        return corner.at[2].add(-4e-6 * (corner[0] != corner[1]).astype("float32"))
+
+    slopes = jacobian(lambda x: asm_jax.project_oracle(x, uneven).point, np.float32(ABOVE))
+    assert_close(slopes, TOP, 1e-4)
+
+
+@pytest.mark.float32
+def test_a_cone_some_tens_of_roundings_thick_is_not_flat():
+    rng = np.random.default_rng(0)
+    rows = rng.standard_normal((100, 8, 4)) * [1, 1, 1, 128 * np.finfo("float32").eps]
+    rows[..., 0] = 1 + np.abs(rows[..., 0])
+    queries = np.einsum("bm,bmn->bn", rng.dirichlet(np.full(8, 3), 100), rows)
+    slope = jax.vmap(jax.grad(lambda *x: asm_jax.project_cone(*x).point[-1]))
+    assert_close(jax.jit(slope)(*map(np.float32, (queries, rows))), np.eye(4)[[3] * 100], 1e-5)
+
+
+def test_a_thin_basis_does_not_spoil_the_derivative_of_a_gram_matrixs_face():
+    verdicts = faces.run("simplex_qp", "inside", 50, 1, "float64", batch_size=37)
+    assert [x.outcome for x in verdicts] == ["slope right"] * 2, verdicts
+
+
 def test_a_face_that_outgrows_the_capacity():
     """A list has room for it all the same. For an oracle, the derivative is unknown."""
     solver = Solver(capacity=2)

@@ -56,3 +56,16 @@ def test_a_slope_between_the_pieces_of_a_kink_is_wrong(share, outcome):
     found = share * trial.cotangent(ahead) @ ahead
     samples = ahead, lambda: behind, [ahead, behind] * 5
     assert trial.slope_outcome(found, 1e-6, 1.0, False, *samples)[0] == outcome
+
+
+def test_a_sample_with_no_slope_excuses_nothing():
+    none = np.full(3, np.inf)
+    samples = np.ones(3), lambda: none, [none], [none]
+    assert trial.slope_outcome(7.0, 1e-6, 1.0, False, *samples)[0] == "wrong"
+
+
+@pytest.mark.parametrize("outcome", known.SHARES)
+def test_a_run_that_judges_too_little_fails(outcome):
+    counts = collections.Counter({"right": 1000, "slope right": 1000})
+    assert known.excesses("project", counts) == []
+    assert len(known.excesses("project", counts + collections.Counter({outcome: 9000}))) == 1

@@ -17,7 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Jaxpr, Literal, subjaxprs
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, subjaxprs
+from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from asm_jax._api.conversion import array
@@ -40,7 +41,9 @@ class Captured:
 
     jaxpr: Jaxpr = dataclasses.field(compare=False)
     fingerprint: Hashable = dataclasses.field(repr=False)
-    derivatives: Any = dataclasses.field(default=None, compare=False)  # It keeps constants alive.
+    derivatives: object = dataclasses.field(
+        default=None, compare=False
+    )  # It keeps constants alive.
 
     def __call__(self, arrays: list[Array], argument: Array) -> Array:
         return jax.core.eval_jaxpr(self.jaxpr, [], *arrays, argument)[0]
@@ -76,7 +79,7 @@ class Traced(eqx.Module):
         return traced and _holds(self.ask.jaxpr, _WITH_RULES)
 
 
-def traced(name: str, oracle: Callable[[Array], Any], like: Any) -> Traced:
+def traced(name: str, oracle: Callable[[Array], object], like: Array | np.ndarray) -> Traced:
     # A module's NumPy arrays become JAX's, so that it may index them by the direction.
     held, rest = eqx.partition(oracle, eqx.is_array)
 
@@ -97,7 +100,7 @@ def traced(name: str, oracle: Callable[[Array], Any], like: Any) -> Traced:
     return Traced(ask, arrays, _is_curved(Traced(ask, arrays), like))
 
 
-def _with_derivatives(ask: Captured, arrays: list[Array], like: Array) -> Captured:
+def _with_derivatives(ask: Captured, arrays: list[Array], like: Array | np.ndarray) -> Captured:
     def first(arrays: list[Array], x: Array) -> Array:
         return jax.jvp(partial(ask, arrays), (x,), (x,))[1]
 
@@ -111,7 +114,7 @@ def _with_derivatives(ask: Captured, arrays: list[Array], like: Array) -> Captur
     return ask
 
 
-def _is_curved(oracle: Traced, like: Array) -> bool:
+def _is_curved(oracle: Traced, like: Array | np.ndarray) -> bool:
     try:
         return _jacobian_if_any.eval_shape(oracle, like) is not None
     except _UNDIFFERENTIABLE:
@@ -126,7 +129,7 @@ def _jacobian_if_any(oracle: Traced, direction: Array) -> Array | None:
     def watched(vertex: Array, direction: Array) -> Array:
         return vertex
 
-    def rule(primals: tuple[Array, Array], tangents: tuple[Any, Array]) -> tuple[Array, Array]:
+    def rule(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
         moved.append(not isinstance(tangents[0], SymbolicZero))
         return primals[0], tangents[1] + (tangents[0] if moved[-1] else 0 * primals[0])
 
@@ -136,7 +139,7 @@ def _jacobian_if_any(oracle: Traced, direction: Array) -> Array | None:
 
 
 def _captured(
-    function: Callable[[PyTree, Array], Array], held: PyTree, like: Array
+    function: Callable[[PyTree, Array], Array], held: PyTree, like: Array | np.ndarray
 ) -> tuple[Captured, list[Array]]:
     """`function(held, ·)` for arguments `like` this. JAX must not have traced `function` before."""
     first = jax.make_jaxpr(function)(held, like)
@@ -169,15 +172,15 @@ def _fingerprint(item: Any) -> Hashable:
     return item if isinstance(item, Hashable) else object()
 
 
-def _operations(jaxpr: Any) -> Hashable:
-    numbers: dict[Any, int] = {}
+def _operations(jaxpr: Jaxpr) -> Hashable:
+    numbers: dict[Var, int] = {}
 
-    def name(atom: Any) -> Hashable:
+    def name(atom: Var | Literal) -> Hashable:
         if isinstance(atom, Literal):
             return atom.aval, _contents(atom.val)
         return atom.aval, numbers.setdefault(atom, len(numbers))
 
-    def operation(equation: Any) -> Hashable:
+    def operation(equation: JaxprEqn) -> Hashable:
         settings, atoms = equation.params, [*equation.invars, *equation.outvars]
         if equation.primitive.name in _WITH_RULES:
             settings = {"call_jaxpr": settings["call_jaxpr"]}
@@ -187,7 +190,7 @@ def _operations(jaxpr: Any) -> Hashable:
     return inputs, tuple(map(operation, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
 
 
-def _contents(value: Any) -> Hashable:
+def _contents(value: ArrayLike) -> Hashable:
     if isinstance(value, Array):  # It cannot change, and the cached jaxpr keeps it alive.
         return id(value)
     return np.asarray(value).tobytes(), jnp.shape(value)

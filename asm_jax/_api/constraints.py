@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +19,7 @@ from asm_jax._constraints.derivative import differentiable, minimum
 from asm_jax._constraints.program import Start, joined
 from asm_jax._constraints.rounds import Task
 from asm_jax._constraints.run import search
-from asm_jax._constraints.statement import stated
+from asm_jax._constraints.statement import Blocks, stated
 from asm_jax._control import compiled
 from asm_jax._derivative import smooth_norm
 from asm_jax._method.loop import Limits
@@ -56,7 +56,8 @@ def project_polyhedron(
         [0.75 0.25] [0.75] [0.5 0. ]
     """
     blocks = {"G": G, "h": h, "A": A, "b": b, "lb": lb, "ub": ub}
-    return _call({"query": query}, blocks, penalty, smoothing, warm_start, solver)
+    found = _call({"query": query}, blocks, penalty, smoothing, warm_start, solver)
+    return cast(PolyhedronSolution, found)
 
 
 def solve_qp(
@@ -118,7 +119,8 @@ def solve_qp(
         [0.4 0.3 0.3]
     """
     blocks = {"G": G, "h": h, "A": A, "b": b, "lb": lb, "ub": ub}
-    return _call({"P": P, "q": q}, blocks, penalty, smoothing, warm_start, solver)
+    found = _call({"P": P, "q": q}, blocks, penalty, smoothing, warm_start, solver)
+    return cast(ProgramSolution, found)
 
 
 def _call(
@@ -128,7 +130,7 @@ def _call(
     smoothing: Input,
     warm: Earlier | None,
     solver: Solver,
-) -> Any:
+) -> Earlier:
     for pair in ("G", "h"), ("A", "b"):
         for one, other in pair, pair[::-1]:
             if blocks[one] is not None and blocks[other] is None:
@@ -165,7 +167,7 @@ def _call(
     return _solve(arrays, limits, solver, given.dtype)
 
 
-def _checked(penalty: Input | None) -> Input | None:
+def _checked(penalty: Input | None) -> Array | np.ndarray | None:
     if penalty is None or isinstance(penalty := array("penalty", penalty), Tracer):
         return penalty
     if not np.all(np.asarray(penalty, float) >= 0):
@@ -174,19 +176,19 @@ def _checked(penalty: Input | None) -> Input | None:
 
 
 @compiled(1, 2, 3)
-def _solve(arrays: list[Array | None], limits: Limits, solver: Solver, dtype: np.dtype) -> Any:
+def _solve(arrays: list[Array | None], limits: Limits, solver: Solver, dtype: np.dtype) -> Earlier:
     ranks = 2, 1, 2, 1, 2, 1, 1, 1, 1, 0, 1, 1, 1
     return solve_each(partial(_one, limits), arrays, ranks, dtype, solver)
 
 
-def _one(limits: Limits, P: Array | None, linear: Array, *rest: Any) -> Any:
-    *blocks, smoothing, of_rows, of_bounds, earlier = rest
-    m = 0 if blocks[0] is None else len(blocks[0])
-    program, status = stated(P, linear, *blocks)
+def _one(limits: Limits, P: Array | None, linear: Array, *rest: Array | None) -> Earlier:
+    blocks, (smoothing, of_rows, of_bounds, earlier) = Blocks(*rest[:-4]), rest[-4:]
+    m = 0 if blocks.G is None else len(blocks.G)
+    program, status = stated(P, linear, blocks)
     if smoothing is not None:
         status = jnp.where((smoothing >= 0) & (smoothing < jnp.inf), status, Status.NONFINITE.value)
     warm = None
-    if earlier is not None and (m or program.bounded):
+    if earlier is not None and of_bounds is not None and (m or program.bounded):
         guess = joined(of_rows, *(of_bounds, -of_bounds) * program.bounded)
         warm = Start(earlier, jnp.pad(guess, (0, len(program.limits) - len(guess))))
     optimum = search(Task(program, warm, status, jnp.int32(0)), limits)

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from asm_jax._x64 import holds_float64
 
 Input: TypeAlias = ArrayLike | Sequence[Any]
 
 
-def array(name: str, value: Any) -> Array | np.ndarray:
+def array(name: str, value: object) -> Array | np.ndarray:
     """`value` as an array of real numbers."""
     if isinstance(value, Array):
         result = value
@@ -67,7 +68,7 @@ def _native(x: np.ndarray) -> np.ndarray:
     return x if x.dtype.isnative else x.astype(x.dtype.newbyteorder("="))
 
 
-def has_dtype(value: Any) -> bool:
+def has_dtype(value: object) -> bool:
     """Python's own numbers, alone or in lists, have none. They follow the arrays beside them."""
     return any(
         hasattr(leaf, "dtype") or not isinstance(leaf, numbers.Real)
@@ -75,7 +76,7 @@ def has_dtype(value: Any) -> bool:
     )
 
 
-def common_dtype(*arrays: Any) -> np.dtype:
+def common_dtype(*arrays: PyTree) -> np.dtype:
     """The dtype of the answer. Integers follow the float arrays, or else JAX's default."""
     floats = [x for x in jax.tree.leaves(arrays) if jnp.issubdtype(x.dtype, jnp.floating)]
     if holds_float64(floats):

@@ -4,7 +4,7 @@ import abc
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import reduce
-from typing import Any, ClassVar
+from typing import ClassVar, TypeGuard
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.core import Tracer
+from jaxtyping import PyTree
 
 from asm_jax._api.conversion import Input, array, common_dtype, has_dtype, working_dtype
 from asm_jax._api.inputs import Arguments
@@ -137,17 +138,17 @@ def _floats(name: str, value: Input) -> Array:
         return jnp.full(found.shape, 0.0).at[...].set(jnp.asarray(found, float))
 
 
-def typed(tree: Any) -> list[Array]:
+def typed(tree: PyTree) -> list[Array]:
     """The arrays that decide the answer's dtype."""
     return [
         x for x in jax.tree.leaves(tree) if eqx.is_inexact_array(x) and not jax.typeof(x).weak_type
     ]
 
 
-def cast(shape: Any, dtype: np.dtype) -> Any:
+def cast(shape: PyTree, dtype: np.dtype) -> PyTree:
     """The set with its arrays in that dtype. A caller's oracle within it stays as it is."""
 
-    def foreign(x: Any) -> bool:
+    def foreign(x: object) -> bool:
         return callable(x) and not isinstance(x, ConvexSet)
 
     return jax.tree.map(
@@ -182,15 +183,15 @@ def refuse_batch(shape: ConvexSet) -> None:
             refuse_batch(member)
 
 
-def is_empty(oracle: Any) -> Array:
+def is_empty(oracle: Oracle) -> Array:
     return oracle._is_empty() if isinstance(oracle, ConvexSet) else jnp.bool_(False)
 
 
-def is_valid(oracle: Any) -> Array:
+def is_valid(oracle: Oracle) -> Array:
     return oracle._is_valid() if isinstance(oracle, ConvexSet) else jnp.bool_(True)
 
 
-def is_own(oracle: Any) -> bool:
+def is_own(oracle: object) -> TypeGuard[ConvexSet]:
     """Whether it is one of the library's sets, and not a caller's subclass. Its members may be."""
     return type(oracle).__module__ == "asm_jax.sets"
 

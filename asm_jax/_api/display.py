@@ -1,7 +1,6 @@
 """How a result prints: its status by name, and its values as NumPy shortens them."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,7 +10,7 @@ from jax.core import Tracer
 from asm_jax._status import Status
 
 
-def described(result: Any) -> str:
+def described(result: eqx.Module) -> str:
     lines = [f"{type(result).__name__}("]
     for field in dataclasses.fields(result):
         if field.repr:
@@ -22,7 +21,7 @@ def described(result: Any) -> str:
     return "\n".join([*lines, ")"])
 
 
-def _text(name: str, value: Any) -> str:
+def _text(name: str, value: object) -> str:
     if isinstance(value, eqx.Module):
         return repr(value)
     if not _is_readable(value):
@@ -36,7 +35,7 @@ def _text(name: str, value: Any) -> str:
     return "{" + ", ".join(f"{Status(int(x)).name}: {count}" for x, count in counts) + "}"
 
 
-def _is_readable(value: Any) -> bool:
+def _is_readable(value: object) -> bool:
     """Not a tracer, a mere shape, or an array that other processes hold a part of."""
     if isinstance(value, jax.Array) and not isinstance(value, Tracer):
         return not value.is_deleted() and (value.is_fully_addressable or value.is_fully_replicated)

@@ -4,15 +4,16 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.core import Tracer
 
-from asm_jax._api.conversion import array, common_dtype, has_dtype, working_dtype
+from asm_jax._api.conversion import Input, array, common_dtype, has_dtype, working_dtype
 
 
 class Arguments:
     """One call's arrays, each checked against the sizes that the earlier ones have set."""
 
-    def __init__(self, **data: Any) -> None:
+    def __init__(self, **data: Input) -> None:
         """`data` are the arguments that decide the dtype."""
         self._data = {name: array(name, x) for name, x in data.items()}
         self._typed = [self._data[name] for name, x in data.items() if has_dtype(x)]
@@ -23,7 +24,7 @@ class Arguments:
         self._batched = ""
         self._may_be_empty: tuple[str, ...] = ()
 
-    def take_dtypes_of(self, arrays: list[Any]) -> None:
+    def take_dtypes_of(self, arrays: list[Array]) -> None:
         self.dtype = common_dtype(self._typed, arrays)
 
     def agree(self, axis: str, size: int, origin: str) -> None:
@@ -50,12 +51,12 @@ class Arguments:
         own = common_dtype(self._data[name])
         return max(own, self.dtype, key=lambda dtype: float(jnp.finfo(dtype).eps))
 
-    def floats(self, name: str, axes: str, value: Any = None) -> Any:
+    def floats(self, name: str, axes: str, value: Input | None = None) -> Any:
         """The argument in the working dtype, or None if it was not given."""
         value = self._data.get(name, value)
         return None if value is None else self.shaped(name, axes, value, working_dtype(self.dtype))
 
-    def spread(self, name: str, axis: str, value: Any = None) -> Any:
+    def spread(self, name: str, axis: str, value: Array | np.ndarray | None = None) -> Any:
         """Like `floats`, for a vector that may be given as one number for all its entries."""
         value = self._data.get(name, value)
         if value is not None and value.shape in ((), (*value.shape[:-1], 1)):
@@ -63,14 +64,14 @@ class Arguments:
             value = stretch(value, (*value.shape[:-1], self.sizes[axis]))
         return None if value is None else self.shaped(name, axis, value, working_dtype(self.dtype))
 
-    def mask(self, name: str, axis: str, value: Any) -> Any:
+    def mask(self, name: str, axis: str, value: Input | None) -> Any:
         if value is None:
             return None
         if (dtype := array(name, value).dtype) != np.bool_:
             raise TypeError(f"`{name}` must be boolean, with True to keep a row, but is {dtype}.")
         return self.shaped(name, axis, value, np.dtype(bool))
 
-    def weight(self, name: str, value: Any) -> Any:
+    def weight(self, name: str, value: Input) -> Any:
         """A ridge or the like. None for a plain 0, so that the program is the one without it."""
         weight = array(name, value)
         if not isinstance(weight, Tracer):
@@ -80,7 +81,7 @@ class Arguments:
                 return None
         return self.floats(name, "", weight)
 
-    def shaped(self, name: str, axes: str, value: Any, dtype: np.dtype) -> Any:
+    def shaped(self, name: str, axes: str, value: Input, dtype: np.dtype) -> Any:
         """`value`, whose last axes are named by `axes` and whose others are batch axes."""
         x, names = array(name, value), axes.split()
         rank, given = x.ndim - len(names), f"`{name}` has shape {x.shape}"

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import cast
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from asm_jax._api import convex, sides
 from asm_jax._api.conversion import Input, working_dtype
@@ -96,21 +97,21 @@ def signed_distance(
         >>> print(f"{contact.distance:.1f} along x: {contact.normal[0]:.1f}")
         -0.5 along x: 1.0
     """
-    return _pair(a, b, mask_a, mask_b, warm_start, solver, True)
+    return cast(ContactSolution, _pair(a, b, mask_a, mask_b, warm_start, solver, True))
 
 
 def _pair(
-    a: Any,
-    b: Any,
+    a: Input | ConvexSet,
+    b: Input | ConvexSet,
     mask_a: Input | None,
     mask_b: Input | None,
     warm_start: PairSolution | None,
     solver: Solver,
     signed: bool,
-) -> Any:
+) -> PairSolution:
     both, masks = {"a": a, "b": b}, {"a": mask_a, "b": mask_b}
     sets = {name: x for name, x in both.items() if callable(x)}
-    given = Arguments(**{name: x for name, x in both.items() if name not in sets})
+    given = Arguments(**{name: x for name, x in both.items() if not callable(x)})
     given.take_dtypes_of(convex.typed(sets))
     arrays = [given.floats(name, f"m_{name} n") for name in both]
     for name, shape in sets.items():
@@ -168,8 +169,10 @@ def _solve_sets(
     settings: Settings,
     solver: Solver,
     dtype: np.dtype,
-) -> Any:
-    def one(a: Array, b: Array, mask_a: Array | None, mask_b: Array | None, *warm: Array) -> Any:
+) -> PairSolution:
+    def one(
+        a: Array, b: Array, mask_a: Array | None, mask_b: Array | None, *warm: Array
+    ) -> PairSolution:
         first = sets["a"] if "a" in sets else sides.Ready(PointHull(a, mask_a))
         second = sets["b"] if "b" in sets else sides.Ready(PointHull(b, mask_b))
         start = None if warm[0] is None else Mixture(*warm)
@@ -185,8 +188,10 @@ _solve_sets_whole = compiled(3, 4, 5)(_solve_sets)
 @compiled(1, 2, 3, 4)
 def _solve(
     arrays: PairArrays, limits: Limits, solver: Solver, dtype: np.dtype, signed: bool
-) -> Any:
-    def one(a: Array, b: Array, mask_a: Array | None, mask_b: Array | None, *warm: Array) -> Any:
+) -> PairSolution:
+    def one(
+        a: Array, b: Array, mask_a: Array | None, mask_b: Array | None, *warm: Array
+    ) -> PairSolution:
         hulls = Hull(a, mask_a), Hull(b, mask_b)
         start = None if warm[0] is None else Mixture(*warm)
         contact = search((hulls, start), limits, signed)
@@ -207,7 +212,9 @@ def _depth_along(hulls: Hulls, normal: Array) -> Array:
 
 def _solution(found: Found, signed: bool) -> PairSolution:
     contact, status = found.contact, found.contact.status
-    fields: dict[str, Any] = {x: flagged(y, status) for x, y in found.witnesses._asdict().items()}
+    fields: dict[str, PyTree] = {
+        x: flagged(y, status) for x, y in found.witnesses._asdict().items()
+    }
     normal = fields.pop("normal")
     fields |= {
         "status": status,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -115,7 +115,7 @@ def project_squared(
     query: Input, points: Input, mask: Input | None, ridge: Input, solver: Solver
 ) -> Squared:
     given = Arguments(points=points, query=query)
-    return _call(given, mask, ridge, None, solver, cone=False, squared=True)
+    return cast(Squared, _call(given, mask, ridge, None, solver, cone=False, squared=True))
 
 
 def _call(
@@ -126,7 +126,7 @@ def _call(
     solver: Solver,
     cone: bool,
     squared: bool = False,
-) -> Any:
+) -> Solution:
     points, query = given.floats("points", "m n"), given.floats("query", "n")
     kept, weight = given.mask("mask", "m", mask), given.weight("ridge", ridge)
     arrays = points, query, kept, weight, given.floats("warm_start", "m", warm_start)

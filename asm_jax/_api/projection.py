@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from asm_jax._api import sides
 from asm_jax._api.capture import Traced
@@ -36,7 +37,7 @@ from asm_jax._sets.source import Oracle
 from asm_jax._status import Status, demoted
 
 # A polytope's oracle, as a function of its arrays and a direction.
-_Ask = Callable[[Any, Array], Array]
+_Ask = Callable[[PyTree, Array], Array]
 
 # The query, the oracle's arrays and a warm start.
 _Given = tuple[Array, list[Array], Mixture | None]
@@ -152,7 +153,7 @@ _onto_set_whole = compiled(3, 4, 5)(_onto_set)
 
 def _solve(
     query: Array,
-    arrays: Any,
+    arrays: PyTree,
     warm: Mixture | None,
     ask: _Ask,
     limits: Limits,

@@ -1,6 +1,6 @@
 """Take a call's sets and oracles in as the two sides of a pair, and solve for that pair."""
 
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -52,12 +52,12 @@ class Ready(Unchecked):
         return self.shape._form()
 
 
-def side(name: str, oracle: Any, like: Any) -> Oracle:
+def side(name: str, oracle: Callable[[Array], object], like: Array | np.ndarray) -> Oracle:
     """The oracle as a pytree of arrays, for directions `like` this. A caller's own are traced."""
     if not convex.is_own(oracle):
         return traced(name, oracle, like)
 
-    def member(x: Any, size: int) -> Oracle:
+    def member(x: Callable[[Array], object], size: int) -> Oracle:
         if convex.is_own(x):
             return x._with_members(member, size)
         return traced(name, x, np.zeros(size, like.dtype))

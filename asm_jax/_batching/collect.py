@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ class Batch(NamedTuple):
     rank: int
 
     @property
-    def shape(self) -> tuple[Any, ...]:  # In an export, a size may be symbolic.
+    def shape(self) -> tuple:  # In an export, a size may be symbolic.
         return jnp.broadcast_shapes(*(x.shape[: self.rank] for x in jax.tree.leaves(self.problems)))
 
     @property

@@ -1,9 +1,9 @@
 """The devices that a program runs on."""
 
 import math
-from typing import Any
 
 import jax
+from jax.extend.lowering import LoweringRuleContext
 from jaxtyping import PyTree
 
 
@@ -20,6 +20,6 @@ def on_automatic_axes(arrays: PyTree) -> int | None:
     return None if mesh.empty else math.prod(mesh.shape[x] for x in mesh.auto_axes)
 
 
-def of_program(context: Any) -> int:
+def of_program(context: LoweringRuleContext) -> int:
     """From a lowering rule's context. If that does not say, any of the host's may be in use."""
     return getattr(context.module_context.axis_context, "num_devices", None) or jax.device_count()

@@ -1,13 +1,15 @@
 """Hand a batch to its runner, once the machine is known, on the devices where the batch lies."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Primitive
+from jax.extend.lowering import LoweringRuleContext
+from jax.extend.mlir import ir
 from jax.interpreters import mlir
 from jax.sharding import PartitionSpec
 from jaxtyping import PyTree
@@ -131,7 +133,9 @@ def _deferred(runner: Runner, like: PyTree, x64: bool, batch: Batch) -> PyTree:
     return jax.tree.unflatten(answers, found)
 
 
-def _lowering(cpu: bool, context: Any, *arrays: Any, run: Lowered, count: int, x64: bool) -> Any:
+def _lowering(
+    cpu: bool, context: LoweringRuleContext, *arrays: ir.Value, run: Lowered, count: int, x64: bool
+) -> Sequence[ir.Value]:
     with for_a_cpu(cpu):
         return lowered_with(x64, partial(run, cpu, of_program(context)), context, arrays)
 

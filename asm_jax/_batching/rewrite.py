@@ -14,7 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jaxtyping import PyTree
 
 from asm_jax._arrays import matmul, put, take
 
@@ -31,12 +32,12 @@ _LIBRARY = (
 )
 
 
-def rewritten(function: Callable[[Any], Any], long: int) -> Callable[[Any], Any]:
+def rewritten(function: Callable[[PyTree], PyTree], long: int) -> Callable[[PyTree], PyTree]:
     """No reduction may be `long`."""
     rules = dict.fromkeys(_REDUCTIONS, _reduction)
     rules |= {"dot_general": _product, "scatter-add": _scatter_add}
 
-    def run(argument: Any) -> Any:
+    def run(argument: PyTree) -> PyTree:
         program, like = jax.make_jaxpr(function, return_shape=True)(argument)
         results = _evaluate(partial(_apply, rules, long), program, jax.tree.leaves(argument))
         return jax.tree.unflatten(jax.tree.structure(like), results)
@@ -45,13 +46,13 @@ def rewritten(function: Callable[[Any], Any], long: int) -> Callable[[Any], Any]
 
 
 def _evaluate(
-    apply: Callable[..., Sequence[Array]], program: Any, operands: Sequence[Any]
-) -> list[Any]:
+    apply: Callable[..., Sequence[Array]], program: Any, operands: Sequence[Array]
+) -> list[Array]:
     """Run a closed jaxpr, with `apply(equation, operands)` for each of its operations."""
     constants, jaxpr = program.consts, program if isinstance(program, Jaxpr) else program.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *operands], strict=True))
 
-    def read(atom: Any) -> Any:
+    def read(atom: Var | Literal) -> Array:
         return atom.val if isinstance(atom, Literal) else values[atom]
 
     for equation in jaxpr.eqns:
@@ -61,7 +62,7 @@ def _evaluate(
 
 
 def _apply(
-    rules: dict[str, Any], long: int, equation: JaxprEqn, operands: list[Any]
+    rules: dict[str, Callable[..., Array]], long: int, equation: JaxprEqn, operands: list[Array]
 ) -> Sequence[Array]:
     name, settings = equation.primitive.name, equation.params
     inside = partial(_evaluate, partial(_apply, rules, long))
@@ -76,11 +77,10 @@ def _apply(
             operands[tests + steps :],
         )
     if name in rules and _fits_rule(equation):
-        result = rules[name](equation, *operands)
-    else:
-        if unsafe := next((x.primitive for x in _within(equation) if _is_unsafe(x, long)), None):
-            raise NotImplementedError(f"XLA cannot compile `{unsafe}` of these sizes in a kernel.")
-        result = _as_written(equation, *operands)
+        return [rules[name](equation, *operands)]
+    if unsafe := next((x.primitive for x in _within(equation) if _is_unsafe(x, long)), None):
+        raise NotImplementedError(f"XLA cannot compile `{unsafe}` of these sizes in a kernel.")
+    result = _as_written(equation, *operands)
     return result if equation.primitive.multiple_results else [result]
 
 
@@ -113,11 +113,11 @@ def _within(equation: JaxprEqn) -> Iterator[JaxprEqn]:
                 yield from _within(inner)
 
 
-def _as_written(equation: JaxprEqn, *operands: Any) -> Any:
+def _as_written(equation: JaxprEqn, *operands: Array) -> PyTree:
     return equation.primitive.bind(*operands, **equation.primitive.get_bind_params(equation.params))
 
 
-def _least(dtype: Any) -> Any:
+def _least(dtype: np.dtype) -> float:
     return -np.inf if jnp.issubdtype(dtype, jnp.floating) else jnp.iinfo(dtype).min
 
 

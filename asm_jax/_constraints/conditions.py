@@ -38,7 +38,7 @@ class Residual(NamedTuple):
     terms: Array  # For each, the sum of the sizes of its terms.
 
     def small(self, allowed: Array | float) -> Array:
-        """For each entry. Terms that overflow would excuse anything, so they excuse nothing."""
+        """For each entry. Terms that overflow would allow any error, so they allow none."""
         return (jnp.abs(self.values) <= allowed * self.terms) & (self.terms < jnp.inf)
 
     def within(self, allowed: Array | float) -> Flag:
@@ -104,8 +104,8 @@ def farkas(program: Program, multipliers: PerRow, x: Vector, eps: float) -> tupl
     limits = jnp.where(multipliers == 0, 0, program.limits)
     rounding = MARGIN * eps * dot(jnp.abs(multipliers), program.row_terms(x))
     cancels = left.within(tolerance.ACCEPTED * eps)
-    doubt = rounding + dot(jnp.abs(left.values), jnp.abs(x))
-    return cancels, cancels & (dot(multipliers, limits) < -doubt)
+    uncertainty = rounding + dot(jnp.abs(left.values), jnp.abs(x))
+    return cancels, cancels & (dot(multipliers, limits) < -uncertainty)
 
 
 def descends(program: Program, ray: Vector, x: Vector, eps: float) -> Flag:

@@ -13,7 +13,7 @@ from jax import Array
 from asm_jax._arrays import argmax, dot, nonzero, peak, positions
 from asm_jax._constraints import conditions, correction
 from asm_jax._constraints.conditions import Residual
-from asm_jax._constraints.correction import TINY, Corrected, Given, Leeway, Posed
+from asm_jax._constraints.correction import TINY, Corrected, Given, Posed, Relaxation
 from asm_jax._constraints.reduction import along, redundant
 from asm_jax._control import repeat
 from asm_jax._linear import tolerance
@@ -38,7 +38,7 @@ class Conflict(NamedTuple):
 class Settled(NamedTuple):
     proof: PerRow
     proved: Flag
-    leeway: Leeway
+    relaxation: Relaxation
 
 
 def suspects(given: Given, new: Corrected, broken: Residual, eps: float) -> PerRow:
@@ -53,33 +53,35 @@ def suspects(given: Given, new: Corrected, broken: Residual, eps: float) -> PerR
     return jnp.where(new.status == Status.INFEASIBLE.value, of_dual, of_row)
 
 
-def settled(given: Given, conflict: Conflict, x: Vector, leeway: Leeway, eps: float) -> Settled:
-    """Test the conflict as a proof beside the point `x`. If it is none, make leeway for it."""
-    program, proof = given.program, _refined(given, conflict, leeway)
+def settled(
+    given: Given, conflict: Conflict, x: Vector, relaxation: Relaxation, eps: float
+) -> Settled:
+    """Test the conflict as a proof beside the point `x`. If it is none, relax the limits."""
+    program, proof = given.program, _refined(given, conflict, relaxation)
     proof /= nonzero(peak(proof))
     among_equalities = jnp.all(proof[: program.inequalities] == 0)
     size = jnp.abs(x) + jnp.where(among_equalities, _reach(given), 0)
     cancels, proved = conditions.farkas(program, proof, size, eps)
 
-    excess, terms = correction.relaxed_excess(given.model, x, jnp.zeros_like(proof), leeway)
+    excess, terms = correction.relaxed_excess(given.model, x, jnp.zeros_like(proof), relaxation)
     share = dot(proof, jnp.where(proof == 0, 0, excess))
     share /= nonzero(dot(jnp.abs(proof), correction.movable(program, terms)))
     share = jnp.where(among_equalities, share, OVERSHOOT * jnp.maximum(share, tolerance.eps(x)))
     explained = cancels & (share < tolerance.ACCEPTED * eps)
-    leeway = leeway._replace(
-        pending=leeway.pending + jnp.where(explained, share * jnp.sign(proof), 0),
-        resolution=jnp.where(cancels, leeway.resolution, tolerance.eps(x)),
+    relaxation = relaxation._replace(
+        pending=relaxation.pending + jnp.where(explained, share * jnp.sign(proof), 0),
+        resolution=jnp.where(cancels, relaxation.resolution, tolerance.eps(x)),
     )
-    return Settled(proof, proved, leeway)
+    return Settled(proof, proved, relaxation)
 
 
-def _refined(given: Given, conflict: Conflict, leeway: Leeway) -> PerRow:
+def _refined(given: Given, conflict: Conflict, relaxation: Relaxation) -> PerRow:
     """Cancel what the rows leave, by changing the multipliers of held rows and of equalities.
 
     A proof is tested with no allowance for noise, so the entries that may be noise are cleared.
     """
-    program, factor, resolution = given.model, conflict.new.factor, leeway.resolution
-    reduced = correction.coordinates(given, conflict.posed, leeway)
+    program, factor, resolution = given.model, conflict.new.factor, relaxation.resolution
+    reduced = correction.coordinates(given, conflict.posed, relaxation)
     m, lengths = program.inequalities, nonzero(given.metric.sizes)
 
     def refine(carry: tuple[Array, PerRow]) -> tuple[Array, PerRow]:

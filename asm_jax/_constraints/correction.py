@@ -21,7 +21,7 @@ from asm_jax._shapes import Flag, Integer, PerRow, Scalar, Vector
 from asm_jax._status import Status
 
 # A row enters if it is broken by more than this many rounding errors of the arithmetic. The data's
-# own rounding excuses a row only if it conflicts with others.
+# own rounding relaxes a limit only if its row conflicts with others.
 BROKEN = 2.0
 
 # Powers of eps. An entry is taken for the error of a correction if it is small beside that
@@ -52,10 +52,10 @@ class Given(NamedTuple):
     slope: Vector | None  # The model's, along the flat directions, if it differs from the caller's.
 
 
-class Leeway(NamedTuple):
+class Relaxation(NamedTuple):
     """What the rounds have learned of the data's rounding, from the conflicts so far."""
 
-    relaxation: PerRow  # Each limit has moved by this share of its row's terms.
+    applied: PerRow  # Each limit has moved by this share of its row's terms.
     pending: PerRow  # It moves by this much more in the next round, however little that is.
     # Rows count as dependent if they are so to this rounding error. It is the data's, until that
     # gives a false proof, and then the arithmetic's.
@@ -87,15 +87,20 @@ class Corrected(NamedTuple):
 
 
 def corrected(
-    given: Given, posed: Posed, leeway: Leeway, settings: Settings, spent: Integer, wanted: Flag
+    given: Given,
+    posed: Posed,
+    relaxation: Relaxation,
+    settings: Settings,
+    spent: Integer,
+    wanted: Flag,
 ) -> Corrected:
     """The round's answer, after so many steps were `spent` on earlier ones."""
     program, (limits, eps), metric = posed.of(given.model), settings, given.metric
     x, before, m = posed.point, posed.multipliers, program.inequalities
-    reduced, noise = coordinates(given, posed, leeway), tolerance.eps(x)
+    reduced, noise = coordinates(given, posed, relaxation), tolerance.eps(x)
     rows, lengths = rows_of(program, reduced), reduced.lengths
 
-    excess, terms = relaxed_excess(program, x, before, leeway)
+    excess, terms = relaxed_excess(program, x, before, relaxation)
     move, gradient, excess = reduced.eliminated(program, posed.gradient, excess)
     gradient = jnp.where(posed.pulled, gradient, 0)
     if program.A is not None:
@@ -108,7 +113,7 @@ def corrected(
         excess=excess / lengths,
         start=start,
         allowed=BROKEN * noise * terms,
-        excusable=tolerance.ACCEPTED / 2 * eps * terms,
+        tolerable=tolerance.ACCEPTED / 2 * eps * terms,
         rounding=posed.resolution * given.reduction.magnification(program, reduced),
         noise=BROKEN * noise,
     )
@@ -129,9 +134,9 @@ def corrected(
     return Corrected(point, multipliers, moved, conflicting, factor, steps, status)
 
 
-def coordinates(given: Given, posed: Posed, leeway: Leeway) -> Reduced:
+def coordinates(given: Given, posed: Posed, relaxation: Relaxation) -> Reduced:
     stretch = posed.stretch / given.metric.widths
-    return given.reduction.stretched(given.model, stretch, leeway.resolution)
+    return given.reduction.stretched(given.model, stretch, relaxation.resolution)
 
 
 def rows_of(program: Program, reduced: Reduced) -> dual.Rows:
@@ -141,13 +146,13 @@ def rows_of(program: Program, reduced: Reduced) -> dual.Rows:
 
 
 def relaxed_excess(
-    program: Program, x: Vector, multipliers: PerRow, leeway: Leeway
+    program: Program, x: Vector, multipliers: PerRow, relaxation: Relaxation
 ) -> tuple[PerRow, PerRow]:
     """What a round is to remove from each row, and the rows' terms."""
     excess = conditions.excess(program, x, multipliers)
     terms = movable(program, excess.terms)
-    excess = excess._replace(values=excess.values - leeway.relaxation * terms)
-    return excess.significant - leeway.pending * terms, excess.terms
+    excess = excess._replace(values=excess.values - relaxation.applied * terms)
+    return excess.significant - relaxation.pending * terms, excess.terms
 
 
 def movable(program: Program, terms: PerRow) -> PerRow:
@@ -158,7 +163,7 @@ def movable(program: Program, terms: PerRow) -> PerRow:
 def updated(vector: Array, change: Array, scale: Array) -> Array:
     """`vector + change`, but 0 in each entry that may be the rounding error of the change.
 
-    An entry that should be 0 has no terms to excuse an error, and corrections alone would only
+    An entry that should be 0 has no terms to hide an error, and corrections alone would only
     approach 0. An entry that is cleared wrongly comes back in the next, far smaller, correction.
     Entries are compared after they are multiplied by `scale`.
     """

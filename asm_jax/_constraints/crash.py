@@ -151,13 +151,13 @@ def _unresolved(program: Program, reduced: Reduced, excess: Residual, face: RowM
     limits, near = jnp.abs(program.limits), conditions.tight(excess, tolerance.eps(excess.terms))
     held = jnp.pad(face, (0, len(limits) - len(face)), constant_values=True)
     held &= ~redundant(program, reduced.factors)
-    doubtful = near & ~held & (excess.terms > 0)
-    distant = jnp.any(doubtful) & jnp.any(near & (limits > 0) & (FAR * limits < excess.terms))
+    uncertain = near & ~held & (excess.terms > 0)
+    distant = jnp.any(uncertain) & jnp.any(near & (limits > 0) & (FAR * limits < excess.terms))
     if (G := program.G) is None:
         return distant
 
     def or_uneven(distant: Flag) -> Flag:
         dwarfed = (G != 0) & (FAR * jnp.abs(G) < total(jnp.abs(G))[:, None])
-        return distant | jnp.any(doubtful[: len(G), None] & dwarfed)
+        return distant | jnp.any(uncertain[: len(G), None] & dwarfed)
 
-    return when(anywhere(jnp.any(doubtful[: len(G)])), or_uneven, varying(distant, G))
+    return when(anywhere(jnp.any(uncertain[: len(G)])), or_uneven, varying(distant, G))

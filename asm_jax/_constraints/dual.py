@@ -77,7 +77,7 @@ class Subproblem(NamedTuple):
     excess: PerRow
     start: PerRow  # The multipliers.
     allowed: PerRow  # A row enters if it is broken by more.
-    excusable: PerRow  # It is left broken by up to this much, if that is other rows' `allowed`.
+    tolerable: PerRow  # It is left broken by up to this much, if that is other rows' `allowed`.
     rounding: PerRow  # The error in each row, which decides whether it depends on others.
     noise: float  # The relative error in a row's product with y.
 
@@ -96,7 +96,7 @@ class _Iterate(NamedTuple):
     change: PerSlot  # In those weights. A large weight would round a small change away.
     y: Vector
     held: RowMask
-    excused: RowMask
+    tolerated: RowMask  # Broken, but feasible within the tolerance.
     unbalanced: Scalar  # The share of the gradient that is still to be cancelled.
     path: Scalar  # The length that y's rounding error is relative to.
     in_newton: Flag  # Whether Newton's step is under way.
@@ -159,15 +159,15 @@ def _step(problem: Subproblem, max_steps: Array | int, state: _Iterate) -> _Iter
     choice = _chosen(problem, state)
     way = _direction(problem, state, choice)
     length = _ratio_test(problem, state, choice, way)
-    excused = _is_excused(problem, state, choice, way, length)
+    tolerated = _is_tolerated(problem, state, choice, way, length)
     status = state.status
     for failure, failed in (
         (Status.CAPACITY, ~length.blocked & (total(way.factor.held) == len(state.weights) - 1)),
         (Status.MAX_STEPS, state.steps >= max_steps),
         (Status.INFEASIBLE, length.amount == jnp.inf),
     ):
-        status = jnp.where(choice.entering & ~excused & failed, failure.value, status)
-    return _moved(state._replace(status=status), choice, way, length, excused)
+        status = jnp.where(choice.entering & ~tolerated & failed, failure.value, status)
+    return _moved(state._replace(status=status), choice, way, length, tolerated)
 
 
 def _chosen(problem: Subproblem, state: _Iterate) -> _Choice:
@@ -178,7 +178,7 @@ def _chosen(problem: Subproblem, state: _Iterate) -> _Choice:
     growth = jnp.square(1 + state.steps // (4 * len(weights) + 16)).astype(y.dtype)
     excess, noise = problem.excess + rows.times(y), problem.noise * state.path * growth
     unweighted = excess if rows.ridge is None else excess + rows.ridge * problem.start
-    open_rows = ~state.held & ~state.excused
+    open_rows = ~state.held & ~state.tolerated
     broken = jnp.where(open_rows & (unweighted > growth * problem.allowed + noise), unweighted, 0)
     label = jnp.where(pending, take(factor.labels, slot), argmax(broken))
     found = pending | (take(broken, label) > 0)
@@ -218,14 +218,14 @@ def _ratio_test(problem: Subproblem, state: _Iterate, choice: _Choice, way: _Dir
     return _Length(jnp.minimum(first, whole), independent, first < whole, leaving)
 
 
-def _is_excused(
+def _is_tolerated(
     problem: Subproblem, state: _Iterate, choice: _Choice, way: _Direction, length: _Length
 ) -> Flag:
     """Whether the violation is no more than the error of the held rows that this one depends on."""
     factor, sizes, violation = way.factor, jnp.abs(way.shares), take(way.unmet, choice.slot)
     own = violation + dot(way.shares, jnp.where(factor.held, way.unmet, 0))
     inherited = dot(sizes, problem.allowed[factor.labels])
-    inherited = jnp.minimum(inherited, take(problem.excusable, choice.label))
+    inherited = jnp.minimum(inherited, take(problem.tolerable, choice.label))
     inherited += total(sizes) * choice.noise
     inherited += jnp.where(length.independent, 0, way.height * norm(state.y))
     undecided = choice.entering & (~choice.pending | (length.amount == jnp.inf))
@@ -233,17 +233,17 @@ def _is_excused(
 
 
 def _moved(
-    state: _Iterate, choice: _Choice, way: _Direction, length: _Length, excused: Flag
+    state: _Iterate, choice: _Choice, way: _Direction, length: _Length, tolerated: Flag
 ) -> _Iterate:
     """Take the step. Then the entering row joins, or else the blocking one leaves."""
     newton, entering, leaving = choice.newton, choice.entering, length.leaving
     running = (newton | entering) & (state.status == Status.SUCCESS.value)
-    moving = running & ~excused
+    moving = running & ~tolerated
     joining, dropping = moving & entering & ~length.blocked, moving & length.blocked
     amount = jnp.where(moving, length.amount, 0)
 
     slots, labels = positions(state.weights), positions(state.held)
-    emptied = dropping & (slots == leaving) | excused & (slots == choice.slot)
+    emptied = dropping & (slots == leaving) | tolerated & (slots == choice.slot)
     change = jnp.where(emptied, 0, way.change + amount * way.shares)
     entered, dropped = labels == choice.label, labels == take(way.factor.labels, leaving)
     factor = way.factor.inserted(choice.slot, way.left, way.shares, way.height, joining)
@@ -255,7 +255,7 @@ def _moved(
         change=jnp.where(entering & (state.status == Status.INFEASIBLE.value), way.shares, change),
         y=state.y - move,
         held=(state.held | joining & entered) & ~(dropping & dropped),
-        excused=state.excused & ~newton | excused & entered,
+        tolerated=state.tolerated & ~newton | tolerated & entered,
         unbalanced=jnp.where(newton, (1 - amount) * state.unbalanced, state.unbalanced),
         path=path,
         in_newton=newton & dropping,

@@ -134,11 +134,8 @@ def _refined(linear: Program, reduced: Reduced, in_y: _Solver) -> tuple[Array, S
         return select(state.going, after, state)
 
     unmet = reduced.eliminated(linear, linear.q, -linear.limits)
-    none, error = (
-        jnp.zeros_like(joined(linear.q, linear.limits)),
-        jnp.full_like(lengths[0], jnp.inf),
-    )
-    first = _Refinement(none, linear.q, unmet, error, jnp.bool_(True))
+    none = jnp.zeros_like(joined(linear.q, linear.limits))
+    first = _Refinement(none, linear.q, unmet, none[0] + jnp.inf, jnp.bool_(True))
     last = repeat(lambda state: anywhere(state.going), refine, first, (linear, reduced))
     return last.solution, last.error
 
@@ -213,7 +210,7 @@ def _face(
 ) -> tuple[Factor, Flag]:
     """The rows with a multiplier, and the tight ones that act when q moves in generic directions.
 
-    That is one of the pieces that meet at a kink, and elsewhere the only one. The directions lean
+    That is one of the pieces that meet at a kink, and elsewhere the only one. The directions go
     away from the tight rows, so that a point which can leave them does.
     """
     program, x, m, lengths = system.program, system.point, len(rows.lengths), rows.lengths

@@ -2,7 +2,7 @@
 
 Rounding gives a flat direction v a little curvature and slope. If v should meet no row, as a common
 shift of a power flow's angles does not, it also tilts the rows. Finer arithmetic would follow those
-errors, to a point so distant that its terms excuse anything. So in the model
+errors, to a point so distant that its terms hide any error. So in the model
 
 - Cv = 0 exactly, if it is so to rounding error;
 - the objective's slope along v is the same everywhere, and 0 if it is so to rounding error.
@@ -100,9 +100,8 @@ def _straightened(
 def _slope(program: Program, factors: Factors, eps: float) -> Vector:
     """The objective's slope along the flat directions near the origin, less its rounding error."""
     b, inverse = program.limits[program.inequalities :], factors.inverse
-    centre = free_minimum(
-        program, factors, 0 * program.q if inverse is None else matmul(b, inverse)
-    )
+    start = 0 * program.q if inverse is None else matmul(b, inverse)
+    centre = free_minimum(program, factors, start)
     slope = _flat_part(program, factors, centre)
     return jnp.where(jnp.abs(slope) <= _rounding(program, centre, eps), 0, slope)
 

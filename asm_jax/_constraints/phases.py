@@ -34,9 +34,9 @@ REFINING = 5
 # The first phase's directions are stretched by factors that span up to this many binary digits.
 SHAKEN = 8
 
-# A ray may lean on the curved directions at this power of eps, which is well above the rounding
-# error of the flat ones. Its square is below eps, so a ray that must lean far comes out as 0.
-LEANING = 0.6
+# A ray may use the curved directions at this power of eps, which is well above the rounding error
+# of the flat ones. Its square is below eps, so a ray that needs much of them comes out as 0.
+CURVED = 0.6
 
 # With no row in its way, a proximal step is this many times as long as the point. After so many
 # rounds that doubles in each, or a point that tends to the origin would never seem to get nearer.
@@ -80,7 +80,7 @@ def started(given: Given, start: Start | None, answer: Optimum) -> Progress:
 def pose_feasibility(
     given: Given, state: Progress, gradient: Residual, resolution: Scalar
 ) -> Posed:
-    """Soft rows are left out, since they would blur a proof.
+    """Soft rows are left out, since they would spoil a proof.
 
     A proof whose entries span too many digits fails its test. Each round stretches the directions
     differently, so that it finds another.
@@ -127,16 +127,16 @@ def pose_ray(given: Given, state: Progress, gradient: Residual, resolution: Scal
     """
     program, flat, seeking = given.program, given.reduction.factors.flat, state.refinements == 0
     eps = jnp.full_like(resolution, tolerance.eps(resolution))
-    leaning = jnp.where(jnp.any(given.metric.curvatures > 0), eps**LEANING, 1)
+    shrinkage = jnp.where(jnp.any(given.metric.curvatures > 0), eps**CURVED, 1)
     return Posed(
         limits=jnp.where(program.limits < jnp.inf, 0, program.limits),
         inverse_penalty=program.hardened().inverse_penalty,
         point=state.ray,
         multipliers=jnp.where(seeking, state.multipliers, 0),
         gradient=gradient.significant,
-        stretch=jnp.where(flat, 1, eps**LEANING),
+        stretch=jnp.where(flat, 1, eps**CURVED),
         pulled=flat & seeking,
-        resolution=jnp.maximum(resolution, eps / leaning),
+        resolution=jnp.maximum(resolution, eps / shrinkage),
     )
 
 
@@ -221,7 +221,7 @@ READERS = read_feasibility, read_ray, read_optimality
 def _without_noise(given: Given, x: Vector, multipliers: PerRow) -> PerRow:
     """The multipliers, less those that are rounding error if the others balance the gradient.
 
-    At a degenerate vertex, they leave entries of the gradient with no other terms to excuse them.
+    At a degenerate vertex, they leave entries of the gradient with no other terms to hide them.
     """
     forces, eps = jnp.abs(multipliers) * given.metric.sizes, tolerance.eps(x)
     cleared = jnp.where((forces > eps**TINY * peak(forces)) | given.program.soft, multipliers, 0)

@@ -14,7 +14,7 @@ from jax import lax
 from asm_jax._batching.schedule import Pass, Stage
 from asm_jax._constraints import conditions, conflict, model, phases
 from asm_jax._constraints.conflict import Conflict
-from asm_jax._constraints.correction import Corrected, Given, Leeway, Posed, Settings, corrected
+from asm_jax._constraints.correction import Corrected, Given, Posed, Relaxation, Settings, corrected
 from asm_jax._constraints.phases import Phase, Progress
 from asm_jax._constraints.program import Optimum, Program, Start
 from asm_jax._constraints.reduction import Metric, Reduction
@@ -38,7 +38,7 @@ class Task(NamedTuple):
 
 class _State(NamedTuple):
     progress: Progress
-    leeway: Leeway
+    relaxation: Relaxation
 
     @property
     def running(self) -> Flag:
@@ -75,20 +75,20 @@ def _begin(settings: Settings, arrays: tuple[Task, Reduction, Metric]) -> tuple[
     progress = phases.started(
         given, start, Optimum(origin, none, origin[0], origin[0], status, steps)
     )
-    return given, _State(progress, Leeway(none, none, origin[0] + settings.eps))
+    return given, _State(progress, Relaxation(none, none, origin[0] + settings.eps))
 
 
 def _pose(settings: Settings, arrays: tuple[Given, _State]) -> Posed:
-    given, (progress, leeway) = arrays
+    given, (progress, relaxation) = arrays
     gradient = model.gradient(given, progress.point, progress.multipliers, settings.eps)
-    options = [pose(given, progress, gradient, leeway.resolution) for pose in phases.POSES]
+    options = [pose(given, progress, gradient, relaxation.resolution) for pose in phases.POSES]
     return _chosen(progress.phase, options)
 
 
 def _correct(settings: Settings, arrays: tuple[Given, _State, Posed]) -> Corrected:
     given, state, posed = arrays
     spent = state.progress.answer.steps
-    return corrected(given, posed, state.leeway, settings, spent, state.running)
+    return corrected(given, posed, state.relaxation, settings, spent, state.running)
 
 
 def _read(
@@ -96,7 +96,7 @@ def _read(
 ) -> tuple[_State, PerRow, Flag]:
     """The next state, the multipliers of any rows that conflict, and whether there are any."""
     given, state, posed, new = arrays
-    (before, leeway), program = state, posed.of(given.program)
+    (before, relaxation), program = state, posed.of(given.program)
     excess = conditions.excess(program, new.point, new.multipliers)
     broken = conditions.broken(program, excess, new.multipliers)
     options = [read(given, settings, before, new, broken) for read in phases.READERS]
@@ -112,22 +112,24 @@ def _read(
         answer=after.answer._replace(status=status, steps=before.answer.steps + new.steps),
     )
     on_the_set = state.running & (before.phase != Phase.RAY.value)
-    applied = jnp.where(on_the_set & (new.status == Status.SUCCESS.value), leeway.pending, 0)
-    leeway = Leeway(leeway.relaxation + applied, leeway.pending - applied, leeway.resolution)
+    applied = jnp.where(on_the_set & (new.status == Status.SUCCESS.value), relaxation.pending, 0)
+    relaxation = Relaxation(
+        relaxation.applied + applied, relaxation.pending - applied, relaxation.resolution
+    )
     suspects = jnp.where(on_the_set, conflict.suspects(given, new, broken, settings.eps), 0)
-    return select(state.running, _State(after, leeway), state), suspects, jnp.any(suspects != 0)
+    return select(state.running, _State(after, relaxation), state), suspects, jnp.any(suspects != 0)
 
 
 def _settle(settings: Settings, arrays: tuple[Given, _State, Conflict]) -> _State:
     given, state, found = arrays
     progress, answer = state.progress, state.progress.answer
-    proof, proved, leeway = conflict.settled(
-        given, found, progress.point, state.leeway, settings.eps
+    proof, proved, relaxation = conflict.settled(
+        given, found, progress.point, state.relaxation, settings.eps
     )
     empty = answer._replace(multipliers=proof, status=jnp.int32(Status.INFEASIBLE))
     ended = progress._replace(phase=jnp.int32(Phase.DONE), answer=empty)
     progress = select(proved & (answer.status != Status.SUCCESS.value), ended, progress)
-    return select(jnp.any(found.suspects != 0), _State(progress, leeway), state)
+    return select(jnp.any(found.suspects != 0), _State(progress, relaxation), state)
 
 
 def _chosen(phase: Integer, options: list[T]) -> T:

@@ -1,6 +1,6 @@
 """From the caller's blocks, any of which may be absent or padded, to one `Program`."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,14 +12,22 @@ from asm_jax._masking import harmless
 from asm_jax._status import Status
 
 
-def stated(
-    P: Any, linear: Array, G: Any, h: Any, A: Any, b: Any, lb: Any, ub: Any, penalty: Any
-) -> tuple[Program, Array]:
+class Blocks(NamedTuple):
+    G: Array | None
+    h: Array | None
+    A: Array | None
+    b: Array | None
+    lb: Array | None
+    ub: Array | None
+    penalty: Array | None
+
+
+def stated(P: Array | None, linear: Array, blocks: Blocks) -> tuple[Program, Array]:
     """The program, and the status that the input alone decides, which is else `SUCCESS`.
 
     G is not read here. A copy of a whole batch's rows would take a good part of a solve's time.
     """
-    n, dtype = len(linear), linear.dtype
+    (G, h, A, b, lb, ub, penalty), n, dtype = blocks, len(linear), linear.dtype
     endless = jnp.full(n, jnp.inf, dtype)
     sound, crossed, inverse_penalty = jnp.bool_(True), jnp.bool_(False), None
     if A is not None and not len(A):
@@ -27,7 +35,7 @@ def stated(
     if lb is not None or ub is not None:
         lb, ub = -endless if lb is None else lb, endless if ub is None else ub
         sound, crossed = jnp.all((lb < jnp.inf) & (ub > -jnp.inf)), jnp.any(lb > ub)
-    if G is None or not len(G):
+    if G is None or h is None or not len(G):
         # With no rows at all, one that is dropped keeps every array from being empty.
         G, h = (jnp.zeros((1, n), dtype), endless[:1]) if lb is None else (None, None)
     else:
@@ -60,7 +68,7 @@ def screened(program: Program, status: Array, eps: float) -> tuple[Program, Arra
     """Find any row of G that is not finite, and drop the zero rows that are met to rounding error.
 
     Those have an `h` that is below 0 by less than the rounding error of 1, and of each other row's
-    length. So nothing large can excuse them.
+    length. So nothing large can hide them.
     """
     if program.G is None:
         return program, status

@@ -99,6 +99,7 @@ def from_outside(source: BySupport, limits: loop.Limits, this: Round) -> tuple[B
     frame, unit = source.frame, source.frame.unit
     shift = depth + jnp.maximum(depth / 16, CLEARANCE * tolerance.half_digits(unit) * unit)
     status = jnp.where(running, source.status, Status.EMPTY.value)
+    assert frame.lift is not None
     frame = frame_of(frame.query + shift * direction, frame.lift * unit)
     moved = dataclasses.replace(source, frame=frame, status=status)
     start = warm_or_cold(start, source.furthest(direction), frame, limits.capacity)

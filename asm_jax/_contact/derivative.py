@@ -7,10 +7,11 @@ those of the nearest point of the face's differences do, and so give the second 
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from asm_jax._arrays import dot, length, matmul, positions, total
 from asm_jax._contact.pairs import Contact, Hull
@@ -28,7 +29,7 @@ T = TypeVar("T")
 Solved = tuple[Hulls, Contact]
 
 # normal · (point_b − point_a) as a function of two hulls or sets, at given normal and weights.
-Separation = Callable[[Any], Scalar]
+Separation = Callable[[PyTree], Scalar]
 
 
 class Witnesses(NamedTuple):

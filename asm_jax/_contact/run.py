@@ -1,9 +1,10 @@
 """Solve for one pair of hulls, or under `vmap` for the whole batch. It has no derivative."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from asm_jax._batching.collect import Batch
 from asm_jax._batching.dispatch import dispatch
@@ -22,8 +23,8 @@ Given = tuple[Hulls, Mixture | None]  # With a warm start.
 class Stages(NamedTuple):
     """How one pair is solved. Each function takes the `Limits` first."""
 
-    nearest: Callable[[Limits, Any], Attempt]  # It is done if the pair needs no depth.
-    deepened: Callable[[Limits, tuple[Any, Contact]], Contact]
+    nearest: Callable[[Limits, PyTree], Attempt]  # It is done if the pair needs no depth.
+    deepened: Callable[[Limits, tuple[PyTree, Contact]], Contact]
 
 
 def staged(
@@ -66,7 +67,7 @@ def _sizes(hulls: Hulls, limits: Limits) -> plan.Sizes:
     return plan.Sizes(m_a + m_b, n, limits.capacity)
 
 
-def _answer(nearest: Callable[[Limits, Any], Attempt], limits: Limits, given: Any) -> Contact:
+def _answer(nearest: Callable[[Limits, PyTree], Attempt], limits: Limits, given: PyTree) -> Contact:
     return nearest(limits, given).answer
 
 

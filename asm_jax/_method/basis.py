@@ -11,7 +11,7 @@ from asm_jax._control import anywhere, repeat, select
 from asm_jax._linear import tolerance
 from asm_jax._linear.qr import Factor
 from asm_jax._method.source import Frame, Mixture, Source, Vertex
-from asm_jax._shapes import Flag, Integer, Lifted, PerSlot, SlotMask
+from asm_jax._shapes import Flag, Integer, Lifted, PerSlot, Scalar, SlotMask
 
 
 class Basis(NamedTuple):
@@ -97,14 +97,14 @@ def reduced_costs(basis: Basis, residual: Lifted) -> PerSlot:
 
 
 def project(
-    basis: Basis, frame: Frame, weights: PerSlot, residual: Lifted
+    basis: Basis, frame: Frame, weights: PerSlot, residual: Lifted, excess: Scalar | float = 0.0
 ) -> tuple[PerSlot, Lifted, Flag]:
     """Move a point and its residual to the target's projection onto the basis's affine hull.
 
     The residual is updated and not recomputed, so its rounding error shrinks with the steps.
     Otherwise that error would be new at each step, and could undo a vertex that has just entered.
     Its first coordinate carries the multiplier of the weights' sum, which makes it orthogonal to
-    every held row.
+    every held row. The move also removes any `excess` of the point's own first coordinate.
 
     A second pass starts from the vertices themselves, and removes the error that updates have
     left in T. The last result says whether that error is too large for one such pass.
@@ -123,10 +123,10 @@ def project(
         first = positions(residual) == 0
         return move + multiplier * axis, residual + jnp.where(first, multiplier, 0)
 
-    move, residual = correct(residual, 0.0)
+    move, residual = correct(residual, excess)
     change = matmul(move, T)
     shift = matmul(change, rows)
-    repair, residual = correct(residual - shift, shift[0])
+    repair, residual = correct(residual - shift, excess + shift[0])
     drifted = tolerance.drifted(norm(move), norm(repair), norm(residual) + norm(change), weights)
     change += matmul(repair, T)
     return weights + change, residual - matmul(repair, Q), drifted

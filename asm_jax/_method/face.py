@@ -81,10 +81,8 @@ def _by_perturbation(
     # One step of refinement makes the normal orthogonal to the held rows themselves.
     normal -= matmul(matmul(factor.T, bases.reduced_costs(basis, normal)), factor.Q)
     progress = misses.astype(normal.dtype) / (PROBES - 1)
-    size = jnp.where(
-        jnp.any(normal != 0), root_eps * (LEAST_PERTURBATION * root_eps) ** progress, 1
-    )
-    direction = normal + side * size * generic(basis, misses)
+    size = root_eps * (LEAST_PERTURBATION * root_eps) ** progress
+    direction = normal + side * jnp.where(jnp.any(normal != 0), size, 1) * generic(basis, misses)
     vertex = source.entering(direction, Mixture(factor.labels, factor.held))
     return vertex, dot(vertex.row, normal)
 

@@ -8,6 +8,8 @@ which is step 1 of the method. That step is repeated, as iterative refinement, u
 rounding error on the rows themselves. If they never do, there is no solution to report.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 
 from asm_jax._arrays import matmul, nonzero, norm, peak, positions, total
@@ -26,6 +28,15 @@ from asm_jax._status import Status
 PASSES = 8
 
 
+class _Iterate(NamedTuple):
+    weights: PerSlot
+    residual: Lifted
+    defect: Lifted  # What they leave of the first equation.
+    relative_defect: Scalar
+    error: Scalar  # The larger backward error of the two equations.
+    passes: Integer
+
+
 def solve(system: System, ties: Ties | None, capacity: int) -> Change:
     """Without `ties`, the points that have weight are known to span the face.
 
@@ -36,7 +47,8 @@ def solve(system: System, ties: Ties | None, capacity: int) -> Change:
         base = positive_on(base, whole_face(system, base, ties))
     source = points.of_face(points.from_heaviest(system, base), base, base > 0)
     basis, _ = bases.factorise(source, Mixture(positions(base), base), capacity, tries=m)
-    weights, residual, found = _refined(basis, source.frame)
+    weights, residual, _, _, error, _ = _refined(basis, source.frame)
+    found = error <= tolerance.ACCEPTED * tolerance.eps(error)
     found &= source.status == Status.SUCCESS.value
     if system.ridge is not None:  # Every point then needs a slot.
         found &= total(base > 0) <= capacity
@@ -44,25 +56,25 @@ def solve(system: System, ties: Ties | None, capacity: int) -> Change:
     return Change(change, residual[1 : len(source.frame.target)], total(basis.held), found)
 
 
-def _refined(basis: Basis, frame: Frame) -> tuple[PerSlot, Lifted, Flag]:
-    """w and r, and whether they pass the final check."""
+def _refined(basis: Basis, frame: Frame) -> _Iterate:
     target, eps = bases.target(basis, frame), tolerance.eps(frame.unit)
 
-    def terms(weights: PerSlot) -> Scalar:
-        return tolerance.magnitude(jnp.abs(weights), target)
+    def refine(state: _Iterate) -> _Iterate:
+        # A defect that is rounding error would only disturb a much smaller residual.
+        defect = jnp.where(state.relative_defect > tolerance.NEGLIGIBLE * eps, state.defect, 0)
+        start = state.weights, state.residual + defect, -defect[0]
+        weights, residual, _ = bases.project(basis, frame, *start)
+        # The residual's first coordinate is a multiplier, and no part of the first equation.
+        defect = target - matmul(weights, basis.factor.rows) - jnp.pad(residual[1:], (1, 0))
+        terms = tolerance.magnitude(jnp.abs(weights), target)
+        relative = norm(defect) / nonzero(terms)
+        size = norm(residual) + tolerance.ACCEPTED * eps * terms
+        error = jnp.maximum(peak(bases.reduced_costs(basis, residual)) / nonzero(size), relative)
+        return _Iterate(weights, residual, defect, relative, error, state.passes + 1)
 
-    def refine(carry: tuple[PerSlot, Lifted, Scalar, Integer]) -> tuple:
-        weights, residual, _ = bases.project(basis, frame, *carry[:2])
-        size = norm(residual) + tolerance.ACCEPTED * eps * terms(weights)
-        error = peak(bases.reduced_costs(basis, residual)) / nonzero(size)
-        return weights, residual, error, carry[3] + 1
+    def unsettled(state: _Iterate) -> Flag:
+        return anywhere(state.error > tolerance.NEGLIGIBLE * eps) & (state.passes < PASSES)
 
-    def unsettled(carry: tuple[PerSlot, Lifted, Scalar, Integer]) -> Flag:
-        return anywhere(carry[2] > tolerance.NEGLIGIBLE * eps) & (carry[3] < PASSES)
-
-    start = jnp.zeros_like(basis.lengths), target, jnp.ones_like(frame.unit), jnp.int32(0)
-    weights, residual, error, _ = repeat(unsettled, refine, start, basis)
-    # The residual's first coordinate is a multiplier. The weights' own must be 0.
-    defect = target - matmul(weights, basis.factor.rows) - jnp.pad(residual[1:], (1, 0))
-    error = jnp.maximum(error, norm(defect) / nonzero(terms(weights)))
-    return weights, residual, error <= tolerance.ACCEPTED * eps
+    zeros, one = jnp.zeros_like(basis.lengths), jnp.ones_like(frame.unit)
+    start = _Iterate(zeros, target, jnp.zeros_like(target), one, one, jnp.int32(0))
+    return repeat(unsettled, refine, start, basis)

@@ -40,7 +40,7 @@ class _Refined(NamedTuple):
     point: Vector | None
     residual: Vector
     change: Array  # To the weights, not yet in the point or the residual.
-    travelled: Scalar
+    path: Scalar  # The sum of the sizes of the corrections.
     terms: Array  # The size of those that the residual is the sum of.
     vanished: Flag  # Whether the residual is rounding error.
     stationary: Flag  # Whether the reduced costs are 0 on the face, and not above 0 beyond it.
@@ -149,8 +149,8 @@ def _refined(
         met = violations(costs.values, change, jnp.where(negligible, move, 0)) <= allowed
         stationary = costs.all_zero | jnp.all(met & jnp.isfinite(allowed) | ~form.kept)
         # Large corrections that cancel would have left their rounding error in the residual.
-        travelled = state.travelled + dot(jnp.abs(state.change), radii)
-        stationary &= (travelled <= 2 * terms) & jnp.isfinite(terms)
+        path = state.path + dot(jnp.abs(state.change), radii)
+        stationary &= (path <= 2 * terms) & jnp.isfinite(terms)
 
         # A problem that has finished, or failed for good, must not keep its batch waiting.
         stationary = jnp.where(state.refining, stationary, state.stationary)
@@ -161,7 +161,7 @@ def _refined(
             None if state.point is None else state.point + shift,
             residual,
             jnp.where(refining, change, 0),
-            travelled,
+            path,
             terms,
             costs.vanished,
             stationary,

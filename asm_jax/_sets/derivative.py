@@ -33,8 +33,8 @@ from asm_jax._sets.source import ReadyMade, Sets
 from asm_jax._shapes import Flag, PerRow, Points, Scalar, Vector
 from asm_jax._status import Status
 
-# A derivative is NaN if rounding a direction slides an oracle's point by this share of its size.
-BLURRED = 2.0**-10
+# A derivative is NaN if rounding a direction moves an oracle's point by this share of its size.
+UNCERTAIN = 2.0**-10
 
 Data = tuple[Solved, Face]
 
@@ -170,7 +170,7 @@ def _inverse(settings: Settings, data: Data) -> Linear:
     solid = jnp.all(normal == 0) & (jnp.max(stacked([total(shares > 0), *corners])) > len(normal))
     known = (repeated | solid) & (contact.status == Status.SUCCESS.value)
     for model in filter(None, face.models):
-        known &= jnp.trace(model.curvature()) * eps <= BLURRED
+        known &= jnp.trace(model.curvature()) * eps <= UNCERTAIN
 
     def solve(side: Array) -> Array:
         given = face.shapes(sets), at, side
@@ -188,8 +188,8 @@ def _solution(given: tuple[Shapes, system.Stationary, Array]) -> Array:
 def _corrected(settings: Settings, data: Data, x: Array) -> _Moving:
     """One linear step from `x`, the root of the rough conditions, to that of the true ones.
 
-    Beside a flat round face the curvature grows as one over the lean, so it cannot be extrapolated
-    to the normal. The answer can be.
+    Beside a flat round face the curvature grows as one over the offset, so it cannot be
+    extrapolated to the normal. The answer can be.
     """
     solved, face = frozen = lax.stop_gradient(data)
     forms = forms_of(face.shapes(solved[0]))
@@ -208,8 +208,8 @@ def _corrected(settings: Settings, data: Data, x: Array) -> _Moving:
 
     def side_of(index: int, form: Sum, place: Place, change: PerWeight) -> tuple[PerWeight, Vector]:
         moved = form.moved(*place, change)
-        slide = form.point(moved) - form.point(place.weights) - (noise if index == noisy else 0)
-        return weights[index] + moved - place.weights, points[index] + slide
+        shift = form.point(moved) - form.point(place.weights) - (noise if index == noisy else 0)
+        return weights[index] + moved - place.weights, points[index] + shift
 
     more = deferred(jnp.zeros_like(side), step, (side, frozen))
     sides = map(side_of, (0, 1), forms, face.in_forms(), by_side(forms, more[n:]))
@@ -242,10 +242,10 @@ def _asked(side: int, rough: bool, data: Data, turn: Vector) -> Points:
     def point(direction: Vector) -> Vector:
         if rough:
             return furthest(direction + turn)
-        # A turn across a crease changes no slide, and would only magnify its rounding error.
+        # A turn across a crease changes no shift, and would only magnify its rounding error.
         beside = direction + turn - matmul(flat, matmul(flat, turn))
-        slide = extrapolated(furthest, beside, move_to(normal, direction)) - furthest(beside)
-        return furthest(direction + turn) + slide
+        shift = extrapolated(furthest, beside, move_to(normal, direction)) - furthest(beside)
+        return furthest(direction + turn) + shift
 
     return jax.vmap(point)(answerable(pieces.directions, pieces.weights, pieces.held))
 

@@ -94,10 +94,10 @@ def _whole_face(signed: bool, solved: Solved) -> Face:
 
 
 def _scales(source: Supports, distance: Scalar) -> Scales:
-    """Beside a flat round face, the lean sets the radius of curvature R.
+    """Beside a flat round face, the offset sets the radius of curvature R.
 
-    Rounding then spoils a derivative by eps·R/δ, and the lean by (δ/R)². This R balances the two,
-    with a lean of at most ⁴√eps.
+    Rounding then spoils a derivative by eps·R/δ, and the offset by (δ/R)². This R balances the two,
+    with an offset of at most ⁴√eps.
     """
     radius = jnp.abs(distance) / tolerance.eps(distance) ** (1 / 3)
     return Scales(source.size, source.noise, tolerance.half_digits(distance), radius)

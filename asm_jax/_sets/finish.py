@@ -6,11 +6,12 @@ answer is where the model holds.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from asm_jax._arrays import argmax, dot, length, narrowed, positions, total, unit, widened
 from asm_jax._batching.collect import Batch
@@ -24,11 +25,13 @@ from asm_jax._method.source import Mixture
 from asm_jax._search import plan
 from asm_jax._sets import newton
 from asm_jax._sets.model import Model, modelled
-from asm_jax._sets.pieces import ASTRAY, Pieces, Scales, brought_to, of_vertices
+from asm_jax._sets.pieces import USELESS, Pieces, Scales, brought_to, of_vertices
 from asm_jax._sets.smoothed import PerWeight, Sum
 from asm_jax._sets.source import Parts, ReadyMade, Sets, Supports
 from asm_jax._shapes import Flag, Integer, Scalar, Vector
 from asm_jax._status import Status, demoted
+
+T = TypeVar("T")
 
 # Two or three models are the rule. Each piece that the method has not found takes one more.
 MODELS = 16
@@ -123,17 +126,17 @@ def finished(
     return Finished(contact, depth, found.minimum)
 
 
-def in_float64(solve: Callable, given: tuple, like: Any, batch_size: int | None) -> Any:
+def in_float64(solve: Callable[..., T], given: tuple, like: T, batch_size: int | None) -> T:
     """`solve(given)` for the `Shapes` that stand first in it, by the plan for their sizes."""
 
-    def runner(batch: Batch, machine: Machine) -> Any:
+    def runner(batch: Batch, machine: Machine) -> T:
         return run(batch, machine, Stage(how(machine), traced_once(wide, solve)))
 
     how = planned(given[0])
     return dispatch(runner, given, like, batch_size, x64=True)
 
 
-def wide(solve: Callable, *arguments: Any) -> Any:
+def wide(solve: Callable[..., T], *arguments: PyTree) -> T:
     """`solve` in float64 for its last argument, with the answer in that argument's dtype."""
     dtype = next(x.dtype for x in jax.tree.leaves(arguments[-1]) if x.dtype.kind == "f")
     return narrowed(solve(*arguments[:-1], widened(arguments[-1])), dtype)
@@ -194,7 +197,7 @@ def _by_models(
         # A model holds only near its heaviest piece's direction, so a stray normal goes back there.
         for piece in (x.at(argmax(x.weights)) for x in places if isinstance(x, Pieces)):
             back = before._replace(normal=unit(piece.directions), places=places)
-            found = select(piece.errors > ASTRAY * scales.size, back, found)
+            found = select(piece.errors > USELESS * scales.size, back, found)
         going = running & ~found.passed & (count < MODELS)
         return select(running, found, before), count + 1, going
 
@@ -208,13 +211,12 @@ def _reweighted(
 ) -> tuple[Place | Pieces, Array]:
     """A side's place with Newton's weights, and how far its model's point may be from the set.
 
-    The model's ellipsoid slides the point, with the curvature of the old weights and normal.
+    The model's ellipsoid shifts the point, with the curvature of the old weights and normal.
     """
     if isinstance(old, Place):
         return new, jnp.zeros_like(turn)
     weights = new.weights[: len(old.weights)]
     shift = point - jnp.sum(weights[:, None] * old.points, 0)
-    slide = length(shift)
-    change = slide / scales.size + turn + total(jnp.abs(weights - old.weights))
-    error = dot(weights, old.errors) + slide * change
+    change = length(shift) / scales.size + turn + total(jnp.abs(weights - old.weights))
+    error = dot(weights, old.errors) + length(shift) * change
     return old._replace(points=old.points + shift[None], weights=weights), error

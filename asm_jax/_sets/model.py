@@ -111,9 +111,9 @@ def completed(
 
     def end(probe: Vector, running: Flag) -> Pieces:
         """It is held if it ties, lies to that side, and is a new piece."""
-        # A little of a known lean keeps the probe clear of the singular normal of a round face.
-        lean = PROBE * probe - move_to(normal, heaviest.directions) / 16
-        direction = normal + _shortened(furthest, normal, lean, lowest, running & outside)
+        # A little of a known offset keeps the probe clear of the singular normal of a round face.
+        offset = PROBE * probe - move_to(normal, heaviest.directions) / 16
+        direction = normal + _shortened(furthest, normal, offset, lowest, running & outside)
         new = weightless(direction, extrapolated(furthest, direction, move_to(normal, direction)))
         new = followed(furthest, new, normal, pieces.middle, scales, running & outside)
         aside = dot(new.points - pieces.middle, probe) > scales.tied + 16 * new.errors
@@ -141,17 +141,17 @@ def completed(
 
 
 def _shortened(
-    furthest: Furthest, normal: Vector, lean: Vector, lowest: Scalar, wanted: Flag
+    furthest: Furthest, normal: Vector, offset: Vector, lowest: Scalar, wanted: Flag
 ) -> Vector:
-    """The lean, quartered until its piece is no lower at the normal than `lowest`."""
+    """The offset, quartered until its piece is no lower at the normal than `lowest`."""
 
     def shorten(carry: tuple[Vector, Flag]) -> tuple[Vector, Flag]:
-        lean, low = carry
-        low &= dot(extrapolated(furthest, normal + lean, -lean), normal) < lowest
-        low &= length(lean) > tolerance.eps(lean)
-        return jnp.where(low, lean / 4, lean), low
+        offset, low = carry
+        low &= dot(extrapolated(furthest, normal + offset, -offset), normal) < lowest
+        low &= length(offset) > tolerance.eps(offset)
+        return jnp.where(low, offset / 4, offset), low
 
-    return repeat(lambda carry: anywhere(carry[1]), shorten, (lean, wanted), lowest)[0]
+    return repeat(lambda carry: anywhere(carry[1]), shorten, (offset, wanted), lowest)[0]
 
 
 def _tangent(normal: Vector) -> Array:

@@ -1,8 +1,8 @@
 """The smooth pieces of a caller's oracle near a normal, such as the two rims of a cylinder's side.
 
 At the normal itself the pieces tie, and a flat round face is singular. So each piece is asked in a
-direction of its own, whose offset from the normal is its *lean*. Its point is extrapolated from
-there to the normal, and the first-order term of that is its *slide*.
+direction of its own, at a small offset from the normal. With J for the oracle's Jacobian there, its
+point is extrapolated to the normal by the shift −J @ offset.
 """
 
 from collections.abc import Callable
@@ -39,9 +39,9 @@ Furthest = Callable[[Vector], Vector]
 CREASE = 1 / 16
 
 # An extrapolation whose error is this share of the set's size is of no use.
-ASTRAY = 1 / 32
+USELESS = 1 / 32
 
-MOVES = 40  # Of one direction, which is enough to bring any lean down to rounding error.
+MOVES = 40  # Of one direction, which is enough to bring any offset down to rounding error.
 
 
 class Pieces(NamedTuple):
@@ -74,11 +74,12 @@ class Pieces(NamedTuple):
 
 
 class Scales(NamedTuple):
-    """A piece's *blur* is `jitter` times the excess of its radius of curvature over `radius`."""
+    """A point's uncertainty is the `resolution` of a direction, times the excess of its radius of
+    curvature over `radius`."""
 
     size: Scalar
     noise: Scalar  # One rounding error of a point.
-    jitter: float
+    resolution: float
     radius: Scalar | float = 0.0
 
     @property
@@ -96,7 +97,7 @@ class _Expansion(NamedTuple):
     base: Vector  # The oracle's own point there.
     point: Vector
     error: Scalar
-    blur: Scalar
+    uncertainty: Scalar
 
 
 def of_vertices(directions: Points, points: Points, weights: PerSlot) -> Pieces:
@@ -112,9 +113,9 @@ def weightless(direction: Vector, point: Vector) -> Pieces:
 
 
 def extrapolated(furthest: Furthest, direction: Vector, move: Vector) -> Vector:
-    """The point along `direction + move`. The slide alone would rise twice as much as the set."""
-    point, slide = jax.jvp(furthest, (direction,), (move,))
-    return point + slide - dot(slide, move) / 2 * direction
+    """The point along `direction + move`. The shift alone would rise twice as much as the set."""
+    point, shift = jax.jvp(furthest, (direction,), (move,))
+    return point + shift - dot(shift, move) / 2 * direction
 
 
 def move_to(normal: Vector, direction: Vector) -> Vector:
@@ -141,7 +142,7 @@ def brought_to(
     furthest: Furthest, pieces: Pieces, normal: Vector, scales: Scales, wanted: Flag
 ) -> Pieces:
     """The distinct pieces at a new normal, with the oracle's own answer there if it is new."""
-    # Each piece may lean away from this point of the set, even a lone one.
+    # Each piece may be asked away from this point of the set, even a lone one.
     inner = pieces.middle + scales.angle * (furthest(-normal) - pieces.middle)
 
     def follow(slot: Integer, wanted: Flag, pieces: Pieces) -> Pieces:
@@ -168,12 +169,14 @@ def twin(
 ) -> tuple[Integer, Flag]:
     """The slot of the held piece that is nearest to a new one, and whether the two are the same.
 
-    They are if a turn as long as the new one's lean slides it to the other, as along a rim.
+    They are if a turn as long as the new one's offset moves it to the other, as along a rim.
     """
     slot = argmax(jnp.where(pieces.held, -length(pieces.points - new.points[None]), -jnp.inf))
-    other, lean = pieces.at(slot), new.directions - normal
-    chord, alike = other.points - new.points, dot(lean, other.directions - normal) > 0
-    extent = jnp.where(alike, length(lean) * length(_velocity(furthest, new.directions, chord)), 0)
+    other, offset = pieces.at(slot), new.directions - normal
+    chord, alike = other.points - new.points, dot(offset, other.directions - normal) > 0
+    extent = jnp.where(
+        alike, length(offset) * length(_velocity(furthest, new.directions, chord)), 0
+    )
     errors = jnp.minimum(other.errors + new.errors, scales.angle * scales.size)
     return slot, other.held & (length(chord) <= extent + scales.tied + errors)
 
@@ -183,8 +186,8 @@ def followed(
 ) -> Pieces:
     """Search for a direction near the normal in which the oracle gives the piece's point.
 
-    On a rim the normal does not tell which point is meant, but the lean does. Near the normal of a
-    flat round face the point is blurred, so the search may also lengthen the lean.
+    On a rim the normal does not tell which point is meant, but the offset does. Near the normal of
+    a flat round face the point is uncertain, so the search may also lengthen the offset.
     """
 
     def expansion(direction: Vector) -> _Expansion:
@@ -193,22 +196,22 @@ def followed(
         error = length(point - base) * (length(point - base) / scales.size + length(move)) / 2
         stiffest = _velocity(furthest, direction, hashed(len(normal), 0, normal))
         excess = jnp.maximum(length(_velocity(furthest, direction, stiffest)) - scales.radius, 0)
-        return _Expansion(direction, base, point, error, scales.jitter * excess)
+        return _Expansion(direction, base, point, error, scales.resolution * excess)
 
     def cost(x: _Expansion) -> Scalar:
-        """Some lean is wanted. Without one, rounding would decide between tied pieces."""
-        lean, way = length(x.direction - normal), length(x.base - piece.points) / scales.size
-        lean = jnp.maximum(lean, jnp.maximum(scales.angle, 2 * scales.angle - 16 * lean))
-        return lean + way + x.blur / scales.size
+        """Some offset is wanted. Without one, rounding would decide between tied pieces."""
+        offset, way = length(x.direction - normal), length(x.base - piece.points) / scales.size
+        offset = jnp.maximum(offset, jnp.maximum(scales.angle, 2 * scales.angle - 16 * offset))
+        return offset + way + x.uncertainty / scales.size
 
     def improve(carry: tuple[_Expansion, Flag, Integer]) -> tuple[_Expansion, Flag, Integer]:
         old, running, count = carry
-        leans = _leans(furthest, old, piece.points, normal, inner, scales)
-        new = jax.vmap(expansion)(normal[None] + leans)
+        offsets = _offsets(furthest, old, piece.points, normal, inner, scales)
+        new = jax.vmap(expansion)(normal[None] + offsets)
         gains = 1 - jax.vmap(cost)(new) / cost(old)
-        # A point that is further away than slides and rounding explain is on another piece.
-        travels = sum(length(x.point - x.base) + x.blur for x in (old, new))
-        same = length(new.point - old.point[None]) <= 2 * travels + scales.tied
+        # A point that is further away than shifts and rounding explain is on another piece.
+        spread = sum(length(x.point - x.base) + x.uncertainty for x in (old, new))
+        same = length(new.point - old.point[None]) <= 2 * spread + scales.tied
         gains = jnp.where(running & same & (gains > 0), gains, 0)
         best = jax.tree.map(lambda x: take(x, argmax(gains)), new)
         going = jnp.any(gains > 1 / 16) & (count < MOVES)
@@ -216,27 +219,28 @@ def followed(
 
     start = expansion(piece.directions), wanted, jnp.int32(0)
     found = repeat(lambda carry: anywhere(carry[1]), improve, start, (scales, inner))[0]
-    # A long slide would leave the set. The oracle's own point is at least within it.
-    point = jnp.where(found.error < ASTRAY * scales.size, found.point, found.base)
+    # A long shift would leave the set. The oracle's own point is at least within it.
+    point = jnp.where(found.error < USELESS * scales.size, found.point, found.base)
     return piece._replace(directions=found.direction, points=point, errors=found.error)
 
 
-def _leans(
+def _offsets(
     furthest: Furthest, at: _Expansion, goal: Vector, normal: Vector, inner: Vector, scales: Scales
 ) -> Points:
     """Those to try next. Newton's step approaches the `goal` where the piece curves.
 
-    Where it is flat, the lean is free. That part is halved, or is balanced against the blur. Too
-    near the normal, the curvature is noise. The whole lean then grows, or is taken from the spoke.
+    Where it is flat, the offset is free. That part is halved, or is balanced against the
+    uncertainty. Too near the normal, the curvature is noise. The whole offset then grows, or is
+    taken from the spoke, which runs from the `inner` point to the piece.
     """
-    lean, spoke = (x - dot(x, normal) * normal for x in (at.direction - normal, at.point - inner))
+    offset, spoke = (x - dot(x, normal) * normal for x in (at.direction - normal, at.point - inner))
     flat, way = below(jax.jacfwd(furthest)(at.direction), CREASE * scales.size), goal - at.base
     onward = matmul(flat, way - matmul(flat, way)) / (CREASE * scales.size)
-    free, free_spoke = (matmul(flat, matmul(flat, x)) for x in (lean, spoke))
-    balanced = jnp.clip(jnp.sqrt(at.blur / scales.size / nonzero(length(free))), 1 / 64, 64)
-    moves = jnp.stack([onward, -free / 2, (balanced - 1) * free, 15 * lean])
+    free, free_spoke = (matmul(flat, matmul(flat, x)) for x in (offset, spoke))
+    balanced = jnp.clip(jnp.sqrt(at.uncertainty / scales.size / nonzero(length(free))), 1 / 64, 64)
+    moves = jnp.stack([onward, -free / 2, (balanced - 1) * free, 15 * offset])
     spokes = scales.angle * jax.vmap(unit)(jnp.stack([spoke, free_spoke]))
-    return jnp.concatenate([lean[None] + moves, spokes])
+    return jnp.concatenate([offset[None] + moves, spokes])
 
 
 def _velocity(furthest: Furthest, direction: Vector, toward: Vector) -> Vector:

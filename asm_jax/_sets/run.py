@@ -75,9 +75,8 @@ def _nearest(limits: Limits, given: Given) -> Attempt:
         (before, separated), start, budget, running = carry
         status = jnp.where(running, source.status, Status.EMPTY.value)
         paused = limits._replace(max_steps=jnp.minimum(budget, limits.max_steps))
-        first = pairs.nearest(
-            dataclasses.replace(source, status=status), start, paused, before.steps
-        )
+        live = dataclasses.replace(source, status=status)
+        first = pairs.nearest(live, start, paused, before.steps)
         first = first._replace(face=first_places(sets, first.basis))
         ended = (first.status != Status.MAX_STEPS.value) | (budget >= limits.max_steps)
 

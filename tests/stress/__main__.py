@@ -9,7 +9,7 @@ import multiprocessing
 import sys
 
 from tests.stress.jobs import jobs, run, run_as_accelerator
-from tests.stress.known import KNOWN
+from tests.stress.known import KNOWN, excesses
 
 
 def main():
@@ -52,6 +52,10 @@ def main():
     for name, ratio in sorted(too_deep.items()):
         print(f"{name}: a local minimum was up to {ratio:.4f} times the least depth")
     new = misses.pop(None, 0)
+    for (name, dtype), counts in sorted(tally.items()):
+        for excess in excesses(name.split(",")[0], counts):
+            print(f"NEW: {name} {dtype}: {excess}")
+            new += 1
     for known, count in misses.items():
         print(f"{known.name}: {count} of at most {known.count}. {known.reason}")
         new += max(0, count - known.count)

@@ -12,7 +12,7 @@ from tests.judge import TOLERANCE, norm
 from tests.stress.trial import Verdict
 
 VERTICES = 40
-SHARES = {2: 1, 3: 0.99}  # By the dimension, of the overlaps whose depth must be the least.
+DEEPEST = 1.05  # A local minimum over the least depth. Below 4-D there may be none.
 
 
 def boxes(rng, n):
@@ -65,6 +65,8 @@ def judge(a, b, solution):
         return "right" if truth < 0 else "apart", ""
     if truth > 0 or np.abs(facets[:, -1] - distance).min() > allowed:
         return "wrong", f"{distance} is not the depth of a facet"
+    if a.shape[1] < 4 or distance / truth > DEEPEST:
+        return "wrong", f"a local minimum, at {distance / truth:.4f} times the least depth"
     return "local", f"{distance / truth}"
 
 
@@ -74,10 +76,4 @@ def run(shape, n, count, dtype, seed=0, batch_size=None):
         np.array(x, dtype) for x in zip(*(draw(rng, shape, n) for _ in range(count)), strict=True)
     )
     solutions = each(asm_jax.signed_distance(a, b, solver=asm_jax.Solver(batch_size=batch_size)))
-    verdicts = [
-        Verdict(f"{shape} #{i}", *judge(a[i], b[i], x), None) for i, x in enumerate(solutions)
-    ]
-    local, right = (sum(x.outcome == y for x in verdicts) for y in ("local", "right"))
-    if right < SHARES.get(n, 0) * (local + right):
-        verdicts.append(Verdict(shape, "wrong", f"{local} local minima beside {right}", None))
-    return verdicts
+    return [Verdict(f"{shape} #{i}", *judge(a[i], b[i], x), None) for i, x in enumerate(solutions)]

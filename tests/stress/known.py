@@ -110,3 +110,23 @@ KNOWN = [
         "Derivatives go through the Gram matrix, which has half the digits of such differences.",
     ),
 ]
+
+# The outcomes that are neither right nor wrong, and the most that each may be of the answers or the
+# slopes that were judged. A function that is not named has the first share.
+SHARES = {
+    "sensitive": (0.1, {}),
+    "slope sensitive": (0.5, {}),
+    "refused": (0.02, {}),
+    "local": (0.02, {}),
+}
+
+
+def excesses(function, counts):
+    """The outcomes of which there are too many. Chance may add three standard deviations."""
+    found = []
+    for outcome, (usual, others) in SHARES.items():
+        judged = sum(n for x, n in counts.items() if ("slope" in x) == ("slope" in outcome))
+        most = others.get(function, usual) * judged
+        if counts[outcome] > most + 3 * most**0.5:
+            found.append(f"{counts[outcome]} of {judged} are {outcome}")
+    return found

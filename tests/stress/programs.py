@@ -316,7 +316,7 @@ class Case:
         if not all(np.isfinite(x).all() for x in gradient.values()):
             return "wrong", "not finite"
         if self.truth is None or (self.singular and not self.unique):
-            return "sensitive", ""
+            return "undefined", ""
         direction = direction_of(np.random.default_rng(1), self.data)
         # Moving the objective alone keeps the rows' ties.
         linear = "q" if "q" in self.data else "query"

@@ -219,7 +219,8 @@ def slope_outcome(
     At a kink it must be that of one piece. The pieces are the slope from behind, and those for
     inputs that are `rounded` otherwise, or `shifted` by a rounding error. But if the rows are
     `tied` for certain, and the direction keeps them so, a rounding that breaks them is no excuse.
-    A distance that has `vanished` may have the slope 0 on any piece, as the manual says.
+    A sample that has no slope is no piece. A distance that has `vanished` may have the slope 0 on
+    any piece, as the manual says.
 
     If those give three slopes or more, then many faces meet, or the slope is ill-conditioned. The
     right one may then be none of the samples, and must only lie within their spread. So it is
@@ -238,10 +239,10 @@ def slope_outcome(
 
     def samples():
         yield (behind := from_behind())
-        kink = norm(behind - truth)
+        kink = norm(behind - truth) if np.isfinite(behind).all() else 0
         for slope, other in itertools.zip_longest(rounded, shifted, fillvalue=truth):
             yield other
-            kink = max(kink, norm(other - truth))
+            kink = max(kink, norm(other - truth)) if np.isfinite(other).all() else kink
             if not tied or kink > JUMP * size or norm(slope - truth) <= JUMP * size:
                 yield slope
 
@@ -249,7 +250,9 @@ def slope_outcome(
     if matches(truth):
         return "right", ""
     for slope in samples() if np.isfinite(error) else ():
-        if not np.isfinite(slope).all() or matches(slope):
+        if not np.isfinite(slope).all():
+            continue
+        if matches(slope):
             return "sensitive", ""
         if len(pieces) < 3 and all(norm(slope - x) > allowed(x) / 4 for x in pieces):
             pieces.append(slope)
