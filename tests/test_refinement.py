@@ -1,7 +1,5 @@
 """A derivative's solve mends a slightly wrong factor, and refuses a very wrong one."""
 
-from types import SimpleNamespace
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,7 @@ import pytest
 
 import asm_jax
 from asm_jax._constraints import kkt
-from asm_jax._method import basis, system
+from asm_jax._method import tied_face
 from tests.helpers import assert_close
 
 pytestmark = pytest.mark.float64
@@ -30,11 +28,11 @@ def spoiled(factor):
 
 
 def test_of_a_hull(monkeypatch):
-    def factorise(*arguments, **settings):
-        found, weights = basis.factorise(*arguments, **settings)
-        return found._replace(factor=spoiled(found.factor)), weights
+    def factorised(*arguments, sound=tied_face.factorised):
+        source, basis = sound(*arguments)
+        return source, basis._replace(factor=spoiled(basis.factor))
 
-    monkeypatch.setattr(system, "bases", SimpleNamespace(**vars(basis) | {"factorise": factorise}))
+    monkeypatch.setattr(tied_face, "factorised", factorised)
     # So many points get no crash. The queries lie above an edge and a facet of the first three.
     points = np.vstack([np.eye(3), RNG.uniform(-2, -1, (30, 3))])
     slope = jax.grad(lambda query: asm_jax.project(query, points).weights[0])

@@ -4,6 +4,7 @@ import re
 import socket
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -26,18 +27,23 @@ def exit_codes(*processes):
             process.kill()
 
 
-@pytest.fixture(scope="module", params=["float32", "float64"])
-def four_devices(request):
+@pytest.fixture(scope="module")
+def four_devices():
     """One process for each dtype, whose checks then share their traces."""
-    with multiprocessing.get_context("spawn").Pool(
-        1, sharded.configure, (4, request.param)
-    ) as pool:
-        yield pool
+    pool = partial(multiprocessing.get_context("spawn").Pool, 1, sharded.configure)
+    with pool((4, "float32")) as single, pool((4, "float64")) as double:
+        yield {"float32": single, "float64": double}
 
 
-@pytest.mark.parametrize("check", sharded.CHECKS, ids=lambda check: check.__name__)
-def test_four_devices(check, four_devices):
-    assert four_devices.apply_async(sharded.failure_of, (check,)).get(600) is None
+# Two checks take most of the time, and x64 changes nothing of how their functions are sharded.
+SLOW = sharded.other_sets, sharded.curved_sets
+CASES = [("float32", x) for x in sharded.CHECKS]
+CASES += [("float64", x) for x in sharded.CHECKS if x not in SLOW]
+
+
+@pytest.mark.parametrize(("dtype", "check"), CASES)
+def test_four_devices(dtype, check, four_devices):
+    assert four_devices[dtype].apply_async(sharded.failure_of, (check,)).get(600) is None
 
 
 MANUAL = re.search(

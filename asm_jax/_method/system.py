@@ -8,18 +8,18 @@ which is step 1 of the method. That step is repeated, as iterative refinement, u
 rounding error on the rows themselves. If they never do, there is no solution to report.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from asm_jax._arrays import matmul, nonzero, norm, peak, positions, total
-from asm_jax._control import anywhere, repeat
+from asm_jax._arrays import matmul, nonzero, norm, peak, total
+from asm_jax._control import anywhere, repeat, varying, when
 from asm_jax._linear import tolerance
 from asm_jax._method import basis as bases
-from asm_jax._method import points
+from asm_jax._method import points, tied_face
 from asm_jax._method.basis import Basis
-from asm_jax._method.source import Frame, Mixture
-from asm_jax._method.tied_face import whole_face
+from asm_jax._method.source import Frame
 from asm_jax._problem import Change, System, Ties, positive_on
 from asm_jax._shapes import Flag, Integer, Lifted, PerSlot, Scalar
 from asm_jax._status import Status
@@ -38,21 +38,24 @@ class _Iterate(NamedTuple):
 
 
 def solve(system: System, ties: Ties | None, capacity: int) -> Change:
-    """Without `ties`, the points that have weight are known to span the face.
-
-    A point that depends on the others to rounding error adds nothing to it, and is left out.
-    """
-    base, m = system.base, len(system.base)
+    """Without `ties`, the points that have weight are known to span the face."""
+    base = system.base
+    if ties is not None and (system.ridge is not None or system.factored is not None):
+        # Such a face is found by other rows or rules than those of the solve.
+        base, ties = positive_on(base, tied_face.whole_face(system, base, ties)), None
+    held, seen = base > 0, points.from_heaviest(system, base)
+    kept = held if ties is None else held | ties.suspects
+    source, basis = tied_face.factorised(seen, base, kept, capacity)
     if ties is not None:
-        base = positive_on(base, whole_face(system, base, ties))
-    source = points.of_face(points.from_heaviest(system, base), base, base > 0)
-    basis, _ = bases.factorise(source, Mixture(positions(base), base), capacity, tries=m)
+        complete = partial(tied_face.completed, source, seen, base, ties)
+        basis = when(anywhere(jnp.any(ties.suspects)), complete, varying(basis, ties))
+
     weights, residual, _, _, error, _ = _refined(basis, source.frame)
     found = error <= tolerance.ACCEPTED * tolerance.eps(error)
     found &= source.status == Status.SUCCESS.value
     if system.ridge is not None:  # Every point then needs a slot.
-        found &= total(base > 0) <= capacity
-    change = basis.factor.scattered(weights / nonzero(basis.lengths), m)
+        found &= total(held) <= capacity
+    change = basis.factor.scattered(weights / nonzero(basis.lengths), len(base))
     return Change(change, residual[1 : len(source.frame.target)], total(basis.held), found)
 
 

@@ -52,20 +52,39 @@ def whole_face(objective: Objective, weights: PerRow, ties: Ties) -> RowMask:
     return when(anywhere(jnp.any(ties.suspects)), lambda _: find(ties), held)
 
 
+def factorised(
+    seen: Objective, weights: PerRow, kept: RowMask, capacity: int
+) -> tuple[PointList, Basis]:
+    """The unit rows of the `kept` points, and a basis of those that have weight.
+
+    A point that depends on the others to rounding error adds nothing to a face, and is left out.
+    """
+    source = points.of_face(seen, weights, kept)
+    start = Mixture(positions(weights), jnp.where(kept, weights, 0))
+    return source, bases.factorise(source, start, capacity, tries=len(weights))[0]
+
+
+def completed(
+    source: PointList, seen: Objective, weights: PerRow, ties: Ties, basis: Basis
+) -> Basis:
+    """With the source's tied points, for as long as some lie on both sides of the basis's span."""
+    tied, costs = confirmed(seen, weights, ties)
+    among = source._replace(kept=source.kept & (tied | (weights > 0)))
+    return face.completed(Partial(_furthest, among, costs), source.frame, basis, jnp.any(tied))[0]
+
+
 def _by_probes(objective: Objective, weights: PerRow, ties: Ties) -> RowMask:
-    """The points that have weight, and tied ones while some lie on both sides of their span."""
+    """A ridge's coordinates would make every point independent, so they are left out."""
     held, m, seen = weights > 0, len(weights), points.from_heaviest(objective, weights)
-    (tied, costs), soft = confirmed(seen, weights, ties), _soft(objective)
-    # The ridge's coordinates would make every point independent, so they are left out.
-    bare = Objective(seen.points, cone=seen.cone)
-    source = points.of_face(bare, weights, (held | tied) & ~soft)
-    start = Mixture(positions(weights), jnp.where(source.kept, weights, 0))
-    basis, _ = bases.factorise(source, start, min(m, objective.full_face), tries=m)
-    basis, _ = face.completed(Partial(_furthest, source, costs), source.frame, basis, jnp.any(tied))
+    bare, soft = Objective(seen.points, cone=seen.cone), _soft(objective)
+    source, basis = factorised(
+        bare, weights, (held | ties.suspects) & ~soft, min(m, bare.full_face)
+    )
+    basis = completed(source, seen, weights, ties, basis)
     # Of two opposite soft rows only one acts at a time. So those act that lie on one side of a
     # generic plane through the hard rows.
-    acting = tied & soft & (matmul(seen.points, face.generic(basis)[1:]) > 0)
-    return held | basis.factor.holds(m) | acting
+    acting = soft & (matmul(seen.points, face.generic(basis)[1:]) > 0)
+    return held | basis.factor.holds(m) | acting & confirmed(seen, weights, ties)[0]
 
 
 def _soft(objective: Objective) -> RowMask:
@@ -78,7 +97,7 @@ def _soft(objective: Objective) -> RowMask:
 def _furthest(
     source: PointList, costs: PerRow, basis: Basis, misses: Integer, side: Scalar
 ) -> tuple[Vertex, Scalar]:
-    """A `face.Probe` of the tied points, which are all that the source keeps.
+    """A `face.Probe` of the source's points, which are all tied to within those reduced `costs`.
 
     It looks mostly toward their mean, or away from it. At a kink the second then finds nothing, so
     the face stays small.
@@ -86,7 +105,7 @@ def _furthest(
     shares = source.kept.astype(costs.dtype)
     away = face.unit_across(basis, -prepend(dot(shares, source.heads), matmul(shares, source.rows)))
     direction = side * face.unit_across(basis, away + face.generic(basis, misses) / 4)
-    products = source.reduced_costs(direction)
+    products = source._replace(costs=None).reduced_costs(direction)
     label = argmax(products - costs)
     vertex = source.vertex(label)
     # The apex of a cone is in every span, but is no vertex.
