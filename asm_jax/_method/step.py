@@ -31,7 +31,7 @@ def step(source: Candidates, state: State, max_steps: int, threshold: Scalar) ->
     entering, leaving = allowed & suitable & (violation > threshold), allowed & ~suitable
 
     # Step 4c: move toward the projection as far as the hull allows, and drop what reaches zero.
-    # A vertex with a cost may need room made for it in the same way.
+    # A vertex with a cost may need another to leave in the same way.
     affine, far = moves.along_ray(state, affine, vertex, entering)
     leaving |= far > 0
     state, far = moves.step_back(state, affine, far, leaving)

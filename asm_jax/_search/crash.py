@@ -24,7 +24,7 @@ from asm_jax._shapes import Integer, PerRow, RowMask
 SMALLEST_PIVOT = 64
 
 # A pivot on a squared height below this share of the vertex's scale magnifies the tableau's errors.
-# A long crash that took many would lose its way, so there such a vertex has room made for it first.
+# A long crash that took many would lose its way, so there another vertex first leaves for it.
 THIN = 1e-3
 
 # The kinds of pivot, the most urgent last, and where they stand in a choice's bits.
