@@ -304,6 +304,13 @@ def test_aggregators_under_a_linear_map(make):
     assert_close(jacobian(direction, np.eye(3)), expected, 1e-8)
 
 
+def test_mgda_stays_at_zero_while_the_origin_is_inside_the_hull():
+    """It is the centre of a triangle of these gradients, which has others on both sides."""
+    rows = [[2.0, 2, 0], [2, 0, 1], [0, 0, -1], [1, 0, 2], [0, 1, 0], [1, -1, 2], [-1, 0, -1]]
+    slopes = jacobian(lambda x: optim.mgda().update(x, ())[0], np.array([*rows, [0, -1, 1]]))
+    assert_close(slopes, np.zeros((3, 8, 3)))
+
+
 def test_a_solve_that_ends_on_drifted_factors():
     """A vertex enters on rounding error and leaves again, just before the end."""
     rng, family = np.random.default_rng([0, 200]), faces.capped_simplex(200)

@@ -201,6 +201,8 @@ def _face_anew(limits: Limits, given: tuple[Problem, PerRow, Flag]) -> RowMask:
 
 
 def _whole_face(solved: tuple[Problem, Answer]) -> RowMask:
+    """The screen passes over a simplex that holds the query, but all its vertices are tied."""
     problem, answer = solved
-    ties = Ties(screened(solved), answer.residual, answer.unit)
+    suspects = screened(solved) | face_without_ties(*solved) & (answer.weights == 0)
+    ties = Ties(suspects, answer.residual, answer.unit)
     return tied_face.whole_face(problem, answer.weights, ties)

@@ -184,6 +184,14 @@ def direction_of(rng, data):
     return {name: of(name, x) for name, x in data.items()}
 
 
+def keeping_rank(rng, data):
+    """Redundant equalities stay so, since the answer would otherwise jump."""
+    direction = direction_of(rng, data)
+    if "A" in data and np.linalg.matrix_rank(data["A"]) < len(data["A"]):
+        direction |= {name: rng.choice([-1, 1]) * data[name] for name in "Ab"}
+    return direction
+
+
 class Case:
     def __init__(self, data, dtype):
         self.data = {name: x.astype(float) for name, x in data.items()}
@@ -317,7 +325,7 @@ class Case:
             return "wrong", "not finite"
         if self.truth is None or (self.singular and not self.unique):
             return "undefined", ""
-        direction = direction_of(np.random.default_rng(1), self.data)
+        direction = keeping_rank(np.random.default_rng(1), self.data)
         # Moving the objective alone keeps the rows' ties.
         linear = "q" if "q" in self.data else "query"
         alone = {name: 0 * x for name, x in direction.items()}
@@ -348,8 +356,14 @@ class Case:
             return direction | {linear: norm(direction[linear]) * rng.standard_normal(len(truth))}
 
         def shake():
-            """Sides that are 0 move too, by next to nothing, which shows a kink's thin pieces."""
-            change = direction_of(rng, self.data)
+            """Sides that are 0 move too, by next to nothing, which shows a kink's thin pieces.
+
+            Bounds that fix a coordinate are a kink as well, whose pieces show once they part.
+            """
+            change = keeping_rank(rng, self.data)
+            if "lb" in change:
+                gap = 8 * SIZE * rng.random() * (self.data["lb"] == self.data["ub"])
+                change |= {"lb": change["lb"] - gap, "ub": change["ub"] + gap}
             hair = 2.0**-100 * norm(self.data["G"]) * rng.standard_normal(len(change["h"]))
             return change | {"h": change["h"] + hair}
 
