@@ -36,7 +36,7 @@ def test_no_answer_is_wrong(function, style, dtype, batch_size):
 def test_a_known_miss_excuses_only_its_own_kind(entry):
     subjects = {tuple(x.split("/")) for x in entry.subjects.split()}
     every = {job[:2] for job in jobs(1, 0)}
-    assert subjects <= every and entry.ratio <= 32
+    assert subjects <= every and entry.ratio <= 16
     kinds = *(kind.__name__ for kind in trial.KINDS), *curved.FAMILIES, *poses.POSES
     assert set(entry.kinds.split()) <= {x.split()[0] for x in kinds}
     assert {style == "ridged" for _, style in subjects} == {entry.name.startswith("ridge")}
@@ -44,7 +44,7 @@ def test_a_known_miss_excuses_only_its_own_kind(entry):
     def covered(ratio):
         detail = f"error {ratio}, allowed 1"
         verdict = trial.Verdict(f"{entry.kinds.split()[0]} #0", entry.outcome, detail, None)
-        tried = (Job(*key, entry.dtype.split()[0], (6, 4), 1, 0, None) for key in every)
+        tried = (Job(*key, "float32", (6, 4), 1, 0, None) for key in every)
         return {job[:2] for job in tried if entry.covers(job, verdict)}
 
     assert covered(entry.ratio) == subjects and covered(1.01 * entry.ratio) == set()

@@ -129,9 +129,10 @@ def _refined(linear: Program, reduced: Reduced, in_y: _Solver) -> tuple[Array, S
         of_rows = jnp.where(in_y.rows, rows.terms[:m] / scales, 0)
         terms = peak(joined(reduced.gradient_terms(gradient.terms), of_rows))
         error = peak(joined(slopes, excess / scales)) / nonzero(terms)
-        going = state.going & (error > tolerance.eps(error)) & (error < state.error / 2)
+        going = (error > tolerance.eps(error)) & (error < state.error / 2)
         after = _Refinement(solution, gradient.values, (move, slopes, excess), error, going)
-        return select(state.going, after, state)
+        gained = state.going & (error < state.error)
+        return select(gained, after, state._replace(going=jnp.bool_(False)))
 
     unmet = reduced.eliminated(linear, linear.q, -linear.limits)
     none = jnp.zeros_like(joined(linear.q, linear.limits))

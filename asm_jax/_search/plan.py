@@ -42,8 +42,10 @@ SPAN_SHARERS = 2
 FALLBACK_NUMBERS = 2**24
 
 # Up to this many vertices, a kernel makes a Gram matrix's rows faster than a batched product does.
-# Where those products are fast, the limit is the second for rows at least twice as long as that.
-FEW_VERTICES, FEWER_VERTICES = 32, 15
+FEW_VERTICES = 32
+
+# The same limit where batched products are fast, for twice as many dimensions as vertices or more.
+FEWER_VERTICES = 15
 
 # A list this long, with more than `PRICED` vertices for each slot, gets partial pricing: that many
 # for each slot, or an eighth of the list if that is less.

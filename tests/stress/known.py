@@ -7,7 +7,6 @@ from typing import NamedTuple
 class Known(NamedTuple):
     name: str
     subjects: str  # Each is a function and a style.
-    dtype: str
     kinds: str
     outcome: str
     ratio: float  # Of the error to what is allowed, at most.
@@ -19,114 +18,46 @@ class Known(NamedTuple):
         mild = sizes is not None and float(sizes[1]) <= self.ratio * float(sizes[2])
         return (
             f"{job.function}/{job.style}" in self.subjects.split()
-            and job.dtype in self.dtype.split()
             and verdict.name.split()[0] in self.kinds.split()
             and verdict.outcome == self.outcome
             and mild
         )
 
 
-BOTH = "float32 float64"
 KNOWN = [
     Known(
         "ridged ties",
-        "project/ridged",
-        BOTH,
-        "mirrored binary",
+        "project/ridged shared/ridged",
+        "mirrored cancelling",
         "wrong",
-        2,
-        4,
+        1.5,
+        6,
         "Tied weights are only as well determined as the ridge is large.",
     ),
     Known(
-        "cancelling rows",
-        "project_cone/plain project_cone/masked",
-        "float32",
-        "on_face",
-        "wrong",
-        1.1,
-        1,
-        "Under weights in the hundreds, the point moves by just over what four roundings do.",
-    ),
-    Known(
-        "cancelling tasks",
-        "upgrad/plain",
-        "float32",
-        "on_face",
-        "wrong",
-        2,
-        2,
-        "Gradients that nearly cancel are taken to cancel, by a ridge of eps / 8.",
-    ),
-    Known(
-        "slopes on slivers",
-        "project/plain project/masked min_norm_point/plain min_norm_point/masked "
-        "project_cone/plain project_cone/masked cagrad/plain",
-        "float64",
-        "sliver",
-        "slope wrong",
-        32,
-        10,
-        "A thin face magnifies the rounding error of the derivative's own solve.",
-    ),
-    Known(
-        "ridges below rounding",
-        "min_norm_point/ridged project_cone/ridged",
-        "float64",
-        "huge",
-        "slope wrong",
-        8,
-        4,
-        "The derivative in a ridge that is far below the rounding error of the squared lengths.",
-    ),
-    Known(
-        "oracles of mixed lengths",
-        "project_oracle/plain project_oracle/warm",
-        "float32",
-        "mixed_lengths",
-        "slope wrong",
-        8,
-        4,
-        "An oracle's errors follow the set's width, which is far more than this face's.",
-    ),
-    Known(
         "oracles of round faces",
-        "sets/discs sets/cylinder,rim,oracle sets/cone,rim,oracle sets/cone-ellipsoid,oracle",
-        BOTH,
-        "discs cylinder cone tilted",
+        "sets/discs sets/cone,rim,oracle sets/cone-ellipsoid,oracle",
+        "discs cone tilted",
         "slope wrong",
-        16,
-        12,
+        13,
+        7,
         "A caller's oracle is singular on a flat round face, and its derivative rounds badly.",
-    ),
-    Known(
-        "nearly equal tasks",
-        "mgda/plain mgda/normalised upgrad/plain cagrad/plain",
-        "float32",
-        "near_duplicates collinear sliver",
-        "slope wrong",
-        8,
-        8,
-        "Derivatives go through the Gram matrix, which has half the digits of such differences.",
     ),
 ]
 
 # The outcomes that are neither right nor wrong, and the most that each may be of the answers or the
-# slopes that were judged. A function that is not named has the first share.
-SHARES = {
-    "sensitive": (0.1, {}),
-    "slope sensitive": (0.5, {}),
-    "refused": (0.02, {}),
-    "local": (0.02, {}),
-}
+# slopes that were judged.
+SHARES = {"sensitive": 0.05, "slope sensitive": 0.4, "refused": 0.005, "local": 0.02}
+OF_CONES = SHARES | {"refused": 0.025}  # Where rows nearly cancel.
 
 
 def excesses(function, counts):
     """The outcomes of which there are too many. Chance may add three standard deviations."""
     found = []
-    for outcome, (usual, others) in SHARES.items():
-        judged = sum(n for x, n in counts.items() if ("slope" in x) == ("slope" in outcome))
-        most = others.get(function, usual) * judged
-        if counts[outcome] > most + 3 * most**0.5:
+    for outcome, share in (OF_CONES if function == "project_cone" else SHARES).items():
+        alike = sum(n for x, n in counts.items() if ("slope" in x) == ("slope" in outcome))
+        # A set's answer and its slope have one verdict.
+        judged = counts.total() if function == "sets" else alike
+        if counts[outcome] > share * judged + 3 * (share * judged) ** 0.5:
             found.append(f"{counts[outcome]} of {judged} are {outcome}")
     return found
