@@ -110,7 +110,25 @@ def test_derivatives_with_a_singular_matrix(dtype):
     assert_close(of_q[:2], np.array([[0, 0], [-0.5, 0.5]]), 1e-5)
     assert_close(of_h[:2], np.array([[0.6, -0.2, 0], [1, 0, 0]]), 1e-5)
     # The last has a whole edge of minimisers.
-    assert np.abs(of_q[2]).max() <= 2 and np.abs(of_h[2]).max() <= 2
+    assert np.abs(of_q[2]).max() <= 1e-5 and np.abs(of_h[2]).max() <= 2
+
+
+def test_a_point_is_held_still_in_its_free_directions(dtype):
+    """All the x may shift together, and x₂ may fall. Only the second program has curvature."""
+    G, h = np.array([[-1, 1, 0], [-1, 0, 1]], dtype), np.array([3, 5], dtype)
+    difference = np.array([1, -1, 0], dtype)
+
+    @jax.jit
+    @jax.jacrev
+    def jacobian(q, P):
+        return asm_jax.solve_qp(P, q, G, h).point
+
+    curved = np.outer(difference, difference)
+    assert np.abs(jacobian(difference, 0 * curved)).max() <= 8 * np.finfo(dtype).eps
+    # The difference is −t where q is t times it. Holding either of its coordinates gives rank 1.
+    found = np.asarray(jacobian(difference, curved), float)
+    assert_close(difference @ found @ difference, -1.0, 1e-6)
+    assert np.linalg.matrix_rank(found, 1e-6) == 1
 
 
 def test_redundant_equalities_in_any_order(dtype):

@@ -114,6 +114,15 @@ def test_the_jacobian_is_the_barriers(family, dtype):
         assert_near(jacobian(dtype, data, weight), barrier(data, weight)[1], dtype)
 
 
+@pytest.mark.parametrize("family", ["power_flow", "quantile_regression", "transport", "planning"])
+def test_a_small_weight_on_a_face_of_minimisers(family, dtype):
+    """The Jacobian is then of the order 1 / weight, and so are its solve's rounding errors."""
+    rng = np.random.default_rng(0)
+    for _ in range(30):
+        data = models.FAMILIES[family](models.Draws(rng), 12)
+        assert np.isfinite(jacobian(dtype, data, 1e-6)).all()
+
+
 def test_a_set_with_no_interior_or_no_centre(dtype):
     """x₀ = x₁ is written as two rows, x₂ is fixed, and x₃ is free and has no cost."""
     rows = {"G": [[1, -1, 0, 0], [-1, 1, 0, 0]], "h": [0, 0]}

@@ -28,6 +28,7 @@ from asm_jax._arrays import (
 )
 from asm_jax._constraints import barrier, conditions, dual
 from asm_jax._constraints.barrier import FREE
+from asm_jax._constraints.conditions import Residual
 from asm_jax._constraints.correction import Settings, rows_of
 from asm_jax._constraints.program import Program, joined
 from asm_jax._constraints.reduction import Metric, Reduced, Reduction, for_derivatives
@@ -35,7 +36,7 @@ from asm_jax._control import anywhere, repeat, select, when
 from asm_jax._linear import tolerance
 from asm_jax._linear.qr import Factor, spanning
 from asm_jax._method.loop import Limits
-from asm_jax._shapes import Flag, PerRow, RowMask, Scalar, Vector
+from asm_jax._shapes import Flag, PerRow, RowMask, Vector
 from asm_jax._status import Status
 
 # Gram–Schmidt takes another pass if the last has shrunk a vector by more than this factor.
@@ -56,14 +57,16 @@ class _Solver(NamedTuple):
     solve: Callable[[Vector, PerRow], tuple[Vector, PerRow]]
     coordinates: Array  # Where it cancels the gradient, which is in all but the free directions.
     rows: RowMask  # Where it cancels the excess.
+    enough: Array | float  # A backward error that needs no refinement.
+    allowed: Array | float  # The largest that passes the check.
 
 
 class _Refinement(NamedTuple):
     solution: Array
     gradient: Vector  # What the solution leaves of the first part of the side.
     reduced: tuple[Vector, Vector, PerRow]  # What it leaves of both, by `Reduced.eliminated`.
-    error: Scalar
-    going: Flag  # As in LAPACK, while the error is above eps and halves with each pass.
+    worst: Residual  # The largest entry of that, and the largest of the terms.
+    going: Flag
 
 
 def parts(program: Program, unknowns: Array) -> tuple[Vector, PerRow]:
@@ -95,21 +98,24 @@ def solve(
         yielding = over_square(system.barrier[:m], reduced.lengths)
         moving = barrier.moving(program, rows, yielding > 0, flat, eps)
         softly = barrier.solver(program, rows, yielding, (~flat).astype(side.dtype), moving)
-        in_y = _either(smoothed, _Solver(softly, moving, yielding > 0), in_y)
+        # Dependent rows that barely yield get huge multipliers from rounding error, which hide it.
+        # Refinement removes those, but may stall at half of float64's digits.
+        errors = 0.0, max(tolerance.ACCEPTED * eps, tolerance.half_digits(side))
+        in_y = _either(smoothed, _Solver(softly, moving, yielding > 0, *errors), in_y)
         pinned |= smoothed & _fixed(program)
         program = program._replace(inverse_penalty=program.softness + system.barrier)
 
     side, pin = _pinning(program, pinned, side)
     force, values = parts(program, side)
-    solution, error = _refined(program._replace(q=-force, limits=values), reduced, in_y)
-    found &= error <= tolerance.ACCEPTED * eps
-    return pin(solution) + 0 / found.astype(side.dtype)
+    solution, passed = _refined(program._replace(q=-force, limits=values), reduced, in_y)
+    return pin(solution) + 0 / (found & passed).astype(side.dtype)
 
 
-def _refined(linear: Program, reduced: Reduced, in_y: _Solver) -> tuple[Array, Scalar]:
-    """The solution, by iterative refinement, and its backward error in the coordinates y.
+def _refined(linear: Program, reduced: Reduced, in_y: _Solver) -> tuple[Array, Flag]:
+    """The solution, by iterative refinement, and whether its backward error in y is allowed.
 
     The system is the optimality conditions of the program `linear`, with equality in its rows.
+    As in LAPACK, the passes go on while each halves the residual.
     """
     m, lengths = linear.inequalities, reduced.lengths
     # The error of a row that yields much is measured in its multiplier.
@@ -126,19 +132,21 @@ def _refined(linear: Program, reduced: Reduced, in_y: _Solver) -> tuple[Array, S
         rows = conditions.excess(linear, *parts(linear, solution))
         move, slopes, excess = reduced.eliminated(linear, gradient.values, rows.values)
         slopes, excess = jnp.where(in_y.coordinates, slopes, 0), jnp.where(in_y.rows, excess, 0)
-        of_rows = jnp.where(in_y.rows, rows.terms[:m] / scales, 0)
-        terms = peak(joined(reduced.gradient_terms(gradient.terms), of_rows))
-        error = peak(joined(slopes, excess / scales)) / nonzero(terms)
-        going = (error > tolerance.eps(error)) & (error < state.error / 2)
-        after = _Refinement(solution, gradient.values, (move, slopes, excess), error, going)
-        gained = state.going & (error < state.error)
-        return select(gained, after, state._replace(going=jnp.bool_(False)))
+        of_slopes, of_rows = reduced.eliminated_terms(linear, gradient.terms, rows.terms)
+        terms = peak(joined(of_slopes, jnp.where(in_y.rows, of_rows / scales, 0)))
+        worst, before = Residual(peak(joined(slopes, excess / scales)), terms), state.worst
+        going = ~worst.small(in_y.enough) & (worst.values < before.values / 2)
+        after = _Refinement(solution, gradient.values, (move, slopes, excess), worst, going)
+        # A pass that diverges inflates its own terms, so it is judged by those before it.
+        sound = worst.values <= jnp.maximum(before.values, in_y.allowed * before.terms)
+        return select(state.going & sound, after, state._replace(going=jnp.bool_(False)))
 
     unmet = reduced.eliminated(linear, linear.q, -linear.limits)
     none = jnp.zeros_like(joined(linear.q, linear.limits))
-    first = _Refinement(none, linear.q, unmet, none[0] + jnp.inf, jnp.bool_(True))
+    unknown = Residual(none[0] + jnp.inf, none[0])
+    first = _Refinement(none, linear.q, unmet, unknown, jnp.bool_(True))
     last = repeat(lambda state: anywhere(state.going), refine, first, (linear, reduced))
-    return last.solution, last.error
+    return last.solution, last.worst.small(in_y.allowed)
 
 
 def _either(condition: Flag, chosen: _Solver, other: _Solver) -> _Solver:
@@ -181,16 +189,25 @@ def _pinning(
 
 
 def _on_face(program: Program, factor: Factor, flat: Array, m: int, eps: float) -> _Solver:
-    """The factor treats the `flat` coordinates as curved. A Schur complement takes that back."""
-    schur, columns = None, factor.Q.T
+    """The factor treats the `flat` coordinates as curved. A Schur complement takes that back.
+
+    It can for as many as the rows determine. The others are free, and are held still.
+    """
+    schur, columns, free = None, factor.Q.T, flat
     if program.P is not None:
         priority = jnp.where(flat, total(columns * columns), 0)
         schur = spanning(columns, priority, eps**FREE)
+        free &= ~schur.holds(len(flat))
 
     def flattened(found: tuple[Array, Array]) -> tuple[Array, Array]:
         assert schur is not None
         extra, more = factor.orthogonalised(schur.solve(found[0]), jnp.zeros_like(found[1]))
         return found[0] + extra, found[1] + more
+
+    def held_still(found: tuple[Array, Array]) -> tuple[Array, Array]:
+        left, change = flattened(found)
+        drift, _ = flattened(factor.orthogonalised(jnp.where(free, left, 0), 0 * change))
+        return left - drift, change
 
     def solve(gradient: Vector, excess: PerRow) -> tuple[Vector, PerRow]:
         offset = matmul(factor.T, jnp.where(factor.held, excess[factor.labels], 0))
@@ -199,11 +216,10 @@ def _on_face(program: Program, factor: Factor, flat: Array, m: int, eps: float) 
         start = gradient / unit, jnp.zeros_like(offset)
         left, change, _ = factor.reorthogonalised(one_pass, start, SHRUNK, jnp.bool_(True))
         if schur is not None:
-            left, change = when(anywhere(jnp.any(flat)), flattened, (left, change))
+            left, change = when(anywhere(jnp.any(flat)), held_still, (left, change))
         return -unit * left, factor.scattered(unit * change, m)
 
-    coordinates = ~flat if schur is None else ~flat | schur.holds(len(flat))
-    return _Solver(solve, coordinates, factor.holds(m))
+    return _Solver(solve, ~free, factor.holds(m), tolerance.eps(columns), tolerance.ACCEPTED * eps)
 
 
 def _face(
@@ -220,7 +236,7 @@ def _face(
     # A coordinate may keep the rounding error of the others, in whichever units make that least.
     terms = metric.sizes * length(x / metric.units) + finite_or_zero(jnp.abs(program.limits))
     terms = jnp.minimum(terms, program.row_terms(jnp.full_like(x, length(x))))
-    excess = conditions.Residual(program.rows(x) - program.limits, terms)
+    excess = Residual(program.rows(x) - program.limits, terms)
     tied = wanted & system.solved & (multipliers == 0) & conditions.tight(excess, eps)[:m]
 
     def completed(carry: tuple[Factor, Array, Array, Array]) -> tuple[Factor, Array, Array, Array]:

@@ -93,12 +93,6 @@ class Reduced(NamedTuple):
         """In y: the transpose of `step`."""
         return _times(along(self.factors, gradient), self.stretch)
 
-    def gradient_terms(self, terms: Vector) -> Vector:
-        """The sizes of the terms of `gradient`, from those of its argument's."""
-        directions = self.factors.directions
-        terms = terms if directions is None else matmul(jnp.abs(directions), terms)
-        return _times(terms, self.stretch)
-
     def eliminated(
         self, program: Program, gradient: Vector, excess: PerRow
     ) -> tuple[Vector, Vector, PerRow]:
@@ -109,6 +103,18 @@ class Reduced(NamedTuple):
         move = -matmul(excess[m:], inverse)
         gradient, excess = gradient + program.times_P(move), excess + program.rows(move)
         return move, self.gradient(gradient), excess[:m]
+
+    def eliminated_terms(
+        self, program: Program, gradient: Vector, excess: PerRow
+    ) -> tuple[Vector, PerRow]:
+        """The sizes of the terms of `eliminated`'s gradient and excess, from its arguments'."""
+        m, inverse, directions = program.inequalities, self.factors.inverse, self.factors.directions
+        if inverse is not None:
+            move = matmul(excess[m:], jnp.abs(inverse))
+            gradient += program.absolute().times_P(move)
+            excess += program.row_terms(move)
+        gradient = gradient if directions is None else matmul(jnp.abs(directions), gradient)
+        return _times(gradient, self.stretch), excess[:m]
 
     def completed(self, program: Program, gradient: Vector, change: PerRow) -> PerRow:
         """A `change` in the inequalities' multipliers, followed by one in the equalities'.
