@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from asm_jax._arrays import matmul, nonzero, norm, peak, total
+from asm_jax._arrays import length, matmul, nonzero, peak, total
 from asm_jax._control import anywhere, repeat, varying, when
 from asm_jax._linear import tolerance
 from asm_jax._method import basis as bases
@@ -69,9 +69,10 @@ def _refined(basis: Basis, frame: Frame) -> _Iterate:
         weights, residual, _ = bases.project(basis, frame, *start)
         # The residual's first coordinate is a multiplier, and no part of the first equation.
         defect = target - matmul(weights, basis.factor.rows) - jnp.pad(residual[1:], (1, 0))
-        terms = tolerance.magnitude(jnp.abs(weights), target)
-        relative = norm(defect) / nonzero(terms)
-        size = norm(residual) + tolerance.ACCEPTED * eps * terms
+        # Beside short rows, the weights and the residual may be too large to square.
+        terms = total(jnp.abs(weights)) + length(target)
+        relative = length(defect) / nonzero(terms)
+        size = length(residual) + tolerance.ACCEPTED * eps * terms
         error = jnp.maximum(peak(bases.reduced_costs(basis, residual)) / nonzero(size), relative)
         return _Iterate(weights, residual, defect, relative, error, state.passes + 1)
 

@@ -122,7 +122,7 @@ def _by_heights(objective: Objective, weights: PerRow, ties: Ties) -> RowMask:
     """
     held, seen = weights > 0, points.from_heaviest(objective, weights)
     source = points.of_face(Objective(seen.points), weights, held | ties.suspects)
-    least = _least_height(objective.points, weights, source.frame.lift)
+    least = _least_heights(objective.points, weights, source.frame.lift)
 
     def choose(carry: tuple[Points, RowMask]) -> tuple[Points, RowMask]:
         left, chosen = carry
@@ -134,14 +134,16 @@ def _by_heights(objective: Objective, weights: PerRow, ties: Ties) -> RowMask:
 
     rows = jnp.concatenate([source.heads[:, None], source.rows], 1)
     start = jnp.where(source.kept[:, None], rows, 0), held & False
-    chosen = repeat(lambda x: anywhere(jnp.any(norm(x[0]) > least)), choose, start, least)[1]
-    return jnp.where(jnp.any(chosen & ~held), chosen, held)
+    return repeat(lambda x: anywhere(jnp.any(norm(x[0]) > least)), choose, start, least)[1]
 
 
-def _least_height(factor: Points, weights: PerRow, lift: Scalar | None) -> Scalar:
-    """For unit rows. The Gram matrix's errors follow the points' lengths, and not the face's."""
+def _least_heights(factor: Points, weights: PerRow, lift: Scalar | None) -> PerRow:
+    """For unit rows. The Gram matrix's errors follow the points' lengths, and not the face's.
+
+    A point that has weight, though, leaves only if it is low on the face's own scale.
+    """
     assert lift is not None
     eps, lengths, pivots = tolerance.eps(weights), length(factor), diagonal_of(factor)
     by_pivot = BY_PIVOT * eps / least_of(pivots / nonzero(lengths), pivots > 0)
     least = jnp.clip(by_pivot, *(x * tolerance.half_digits(weights) for x in (AT_BEST, AT_WORST)))
-    return least * jnp.maximum(1, dot(weights, lengths) / lift)
+    return least * jnp.where(weights > 0, 1, jnp.maximum(1, dot(weights, lengths) / lift))
