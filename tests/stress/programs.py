@@ -350,7 +350,9 @@ class Case:
         rng, size = np.random.default_rng(0), mpq(ROUNDINGS * self.eps)
 
         def nearby(shake):
-            return (slope(moved(self.data, shake(), size)) for _ in range(trial.SHAKES))
+            """Most roundings of a tiny set leave it empty, and those are no samples."""
+            slopes = (slope(moved(self.data, shake(), size)) for _ in range(16 * trial.SHAKES))
+            return itertools.islice((x for x in slopes if np.isfinite(x).all()), trial.SHAKES)
 
         def shift():
             return direction | {linear: norm(direction[linear]) * rng.standard_normal(len(truth))}
