@@ -20,9 +20,10 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 from jaxtyping import PyTree
 
-from asm_jax._arrays import finite_or_zero, length, matmul, nonzero, over_square, peak
+from asm_jax._arrays import finite_or_zero, matmul, nonzero, over_square
 from asm_jax._control import compiled, varying
 from asm_jax._implicit import Differential, Linear, carrying, implicit, linear_solve, with_rule
+from asm_jax._linear.scalars import length, peak
 from asm_jax._method.loop import Limits
 from asm_jax._method.ties import face_without_ties
 from asm_jax._problem import Answer, Face, Problem, System, Ties, positive_on

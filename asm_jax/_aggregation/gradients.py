@@ -1,7 +1,7 @@
 """Shrink a tree of task gradients to one short row for each task, leaf by leaf, and back."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 from asm_jax._aggregation.tasks import Tasks
 from asm_jax._api.conversion import array, common_dtype, working_dtype
 from asm_jax._arrays import flushed, matmul, nonzero, outer
+from asm_jax._batching.devices import mesh_of
 from asm_jax._batching.dispatch import on_one_cpu
 from asm_jax._implicit import carrying
 from asm_jax._linear.cholesky import cholesky
@@ -105,7 +106,20 @@ def _short_rows(of_leaf: Gram, batch_size: int | None, leaves: list[Array]) -> t
 
 def combine(weights: Array, sizes: Array, leaf: Array) -> Array:
     """The weights are for the tasks over their sizes. Those for the tasks could overflow."""
-    return jnp.sum(scaled(weights, scaled(1 / sizes, leaf)), 0).astype(leaf.dtype)
+
+    def terms(weights: Array, sizes: Array, leaf: Array) -> Array:
+        return scaled(weights, scaled(1 / sizes, leaf))
+
+    def plain(*arrays: Array) -> Array:
+        return jnp.sum(terms(*arrays), 0).astype(leaf.dtype)
+
+    def written_out(*arrays: Array) -> Array:
+        """In one pass. A CPU's reduction over a short first axis is far slower."""
+        return reduce(jnp.add, list(terms(*arrays))).astype(leaf.dtype)
+
+    if len(weights) > 32 or not mesh_of(leaf).empty:
+        return plain(weights, sizes, leaf)
+    return lax.platform_dependent(weights, sizes, leaf, cpu=written_out, default=plain)
 
 
 def _product(leaf: Array) -> Array:

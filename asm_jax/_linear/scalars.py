@@ -11,11 +11,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from asm_jax import _arrays
 from asm_jax._control import varying
 from asm_jax._linear import tolerance
-from asm_jax._shapes import Flag, Integer, Scalar
+from asm_jax._shapes import Flag, Integer, Scalar, Vector
 
 Numbers = Sequence[Scalar]  # One for each coordinate, or for each vertex.
+
+# Up to so many numbers are written out. The work on a simplex doubles with each vertex.
+FEW = 4
 
 
 class Edges(NamedTuple):
@@ -86,6 +90,22 @@ def least(values: Numbers) -> list[Flag]:
         every((x < y) if j < i else (x <= y) for j, y in enumerate(values) if j != i)
         for i, x in enumerate(values)
     ]
+
+
+def length(vector: Vector) -> Scalar:
+    """As in `_arrays.py`. A CPU reduces a batch of short vectors several times too slowly."""
+    if len(vector) > FEW:
+        return _arrays.length(vector)
+    size = total(jnp.abs(vector))
+    return _arrays.flushed(size * norm([x / _arrays.nonzero(size) for x in vector]))
+
+
+def peak(vector: Vector) -> Scalar:
+    """Likewise. Written out, it would be repeated in each user, so a short one compares bits."""
+    if len(vector) > FEW:
+        return _arrays.peak(vector)
+    bits = lax.bitcast_convert_type(jnp.abs(vector), f"int{8 * vector.dtype.itemsize}")
+    return lax.bitcast_convert_type(jnp.max(bits), vector.dtype)
 
 
 def every(flags: Iterable[Flag]) -> Flag:

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 
 from asm_jax._batching import kernel
 from asm_jax._batching.schedule import CPU_CHUNK, Machine, Pass
+from asm_jax._linear.scalars import FEW
 from asm_jax._search.tableau import STRIDE, Layout
 
 # A crash basis is faster than the method up to this many vertices for each slot. A large
@@ -51,9 +52,6 @@ FEWER_VERTICES = 15
 # for each slot, or an eighth of the list if that is less.
 LONG_LIST = 4096
 PRICED = 32
-
-# A hull with up to so many vertices and dimensions is small. Its work doubles with each vertex.
-SMALL = 4
 
 # A CPU takes so many small hulls at a time. Their arrays then stay in the cache.
 SMALL_CHUNK = 2**16
@@ -134,7 +132,7 @@ def for_points(sizes: Sizes, machine: Machine, linear: bool = False) -> Plan:
 
 
 def is_small(m: int, n: int) -> bool:
-    return max(m, n) <= SMALL
+    return max(m, n) <= FEW
 
 
 def _repays_batched_gram(m: int, n: int) -> bool:
