@@ -98,8 +98,8 @@ def solve(
         yielding = over_square(system.barrier[:m], reduced.lengths)
         moving = barrier.moving(program, rows, yielding > 0, flat, eps)
         softly = barrier.solver(program, rows, yielding, (~flat).astype(side.dtype), moving)
-        # Dependent rows that barely yield get huge multipliers from rounding error, which hide it.
-        # Refinement removes those, but may stall at half of float64's digits.
+        # Where dependent rows barely yield, a small backward error can hide huge false multipliers.
+        # So this solve is always refined, though that may stall at half of float64's digits.
         errors = 0.0, max(tolerance.ACCEPTED * eps, tolerance.half_digits(side))
         in_y = _either(smoothed, _Solver(softly, moving, yielding > 0, *errors), in_y)
         pinned |= smoothed & _fixed(program)
@@ -191,7 +191,7 @@ def _pinning(
 def _on_face(program: Program, factor: Factor, flat: Array, m: int, eps: float) -> _Solver:
     """The factor treats the `flat` coordinates as curved. A Schur complement takes that back.
 
-    It can for as many as the rows determine. The others are free, and are held still.
+    It does so for those that the rows determine. The others are free, and are held still.
     """
     schur, columns, free = None, factor.Q.T, flat
     if program.P is not None:
