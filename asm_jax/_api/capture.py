@@ -41,9 +41,8 @@ class Captured:
 
     jaxpr: Jaxpr = dataclasses.field(compare=False)
     fingerprint: Hashable = dataclasses.field(repr=False)
-    derivatives: object = dataclasses.field(
-        default=None, compare=False
-    )  # It keeps constants alive.
+    # This keeps their constants alive.
+    derivatives: object = dataclasses.field(default=None, compare=False)
 
     def __call__(self, arrays: list[Array], argument: Array) -> Array:
         return jax.core.eval_jaxpr(self.jaxpr, [], *arrays, argument)[0]
